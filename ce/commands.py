@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from forz import naming
 from forz.errors import ForzError
-from forz.messages import CE, FE, MAX_SECONDS, Outcome
+from forz.protocol.messages import CE, FE, MAX_SECONDS, Outcome
 from forz.runtime import api, views
 from forz.runtime.api import Command, Items
 from forz.runtime.views import Row
 from forz.text import suggest
 
 if TYPE_CHECKING:
-    from ce.control import ControlElement
+    from ce.role import ControlElement
 
 
 class Commands:
@@ -139,18 +139,18 @@ class Commands:
         yield []
 
     def _set_port(self, port: str, up: bool, timeout: float = 30.0) -> Items:
-        self._ce.editor.port(port, up)
+        self._ce.configurator.port(port, up)
         return self._installed(timeout)
 
     def _set_address(self, port: str, address: str, remove: bool = False, timeout: float = 30.0) -> Items:
-        self._ce.editor.address(port, address, remove)
+        self._ce.configurator.address(port, address, remove)
         return self._installed(timeout)
 
     def _set_route(
         self, prefix: str, via: str = "", port: str = "", metric: int = 0, table: int = 254,
         remove: bool = False, timeout: float = 30.0,
     ) -> Items:  # fmt: skip
-        self._ce.editor.route(prefix, via.split(), port, metric, table, remove)
+        self._ce.configurator.route(prefix, via.split(), port, metric, table, remove)
         return self._installed(timeout)
 
     def _absence(self, fe: int) -> str:

@@ -3,15 +3,15 @@
 import argparse
 
 import transports
-from ce.control import ControlElement, Settings
-from forz.messages import CE
+from ce.role import ControlElement, Settings
+from forz.protocol.messages import CE
+from forz.protocol.steering import SERVICES
+from forz.protocol.transport import Tuning
 from forz.replication.hold import HoldRule
 from forz.replication.leader import Policy
 from forz.runtime import daemon, options
 from forz.runtime.options import number, whole
-from forz.steering import SERVICES
 from forz.text import suggest
-from forz.transport import Tuning
 
 
 def main() -> None:

@@ -3,15 +3,17 @@
 import time
 from typing import TYPE_CHECKING, Any
 
-from fe.backend import Packet
-from forz import naming, packets, steering
+from fe.backends.contract import Packet
+from forz import naming
 from forz.errors import ForzError
-from forz.frames import OFFLOAD_BYTES
-from forz.messages import FE
+from forz.formats import packets
 from forz.netlink import describe
 from forz.netlink.codec import INET, INET6
 from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
+from forz.protocol import steering
+from forz.protocol.frames import OFFLOAD_BYTES
+from forz.protocol.messages import FE
 from forz.runtime import views
 from forz.runtime.api import Command, Items
 from forz.runtime.registry import decode
@@ -19,7 +21,7 @@ from forz.runtime.views import Row
 from forz.text import suggest
 
 if TYPE_CHECKING:
-    from fe.forwarding import ForwardingElement
+    from fe.role import ForwardingElement
 
 
 class Commands:

@@ -2,12 +2,13 @@
 
 import argparse
 
-from fe import backends, ports
-from fe.forwarding import ForwardingElement, Settings
+from fe import backends
+from fe.role import ForwardingElement, Settings
+from fe.router import ports
 from forz import naming
 from forz.linux.devices import Devices
 from forz.linux.network import Network
-from forz.messages import FE
+from forz.protocol.messages import FE
 from forz.runtime import daemon, options
 from forz.runtime.options import Options, UsageError
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 
 from forz.client import Client, Connection
 from forz.errors import ForzError
-from forz.mpls import Item, Lsp, Mpls, Protection, Pseudowire, Radio, Side, Transit
+from forz.protocol.mpls import Item, Lsp, Mpls, Protection, Pseudowire, Radio, Side, Transit
 from forz.text import suggest
 
 __all__ = [

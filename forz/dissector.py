@@ -34,11 +34,11 @@ from scapy.layers.inet import TCP, UDP
 from scapy.layers.l2 import Ether
 from scapy.packet import Packet, bind_layers
 
-from forz import envelope, payload
-from forz.envelope import Type
 from forz.errors import Rejected
-from forz.frames import OFFLOAD_BYTES
 from forz.netlink import codec, describe
+from forz.protocol import envelope, payload
+from forz.protocol.envelope import Type
+from forz.protocol.frames import OFFLOAD_BYTES
 from forz.replication.log import Kind
 
 UDP_PORTS = (7200, 7201, 7202, 7204, 7205, 7210)

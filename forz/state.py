@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any, TypeVar
 
-from forz import payload
 from forz.errors import ForzError, Rejected
+from forz.protocol import payload
 from forz.text import read_text
 
 VERSION = 1

@@ -11,14 +11,14 @@ from typer.completion import get_completion_script  # type: ignore[attr-defined]
 
 from forz import __version__
 from forz.errors import ForzError
-from forz.keys import KEY_BYTES
+from forz.protocol.keys import KEY_BYTES
 from forz.text import printable
-from nem import inspection, lsps, operation, services, top
 from nem.bench import commands as bench_commands
 from nem.bootstrap import commands as bootstrap_commands
+from nem.commands import inspection, lsps, operation, services, top
+from nem.commands.target import Defaults, Json, Socket
 from nem.doctor import commands as doctor_commands
 from nem.lab import commands as lab_commands
-from nem.target import Defaults, Json, Socket
 
 app = typer.Typer(
     help="Bootstrap, inspect and operate a Forz router, or build one in a lab.",

@@ -4,8 +4,8 @@ import importlib
 from collections.abc import Callable
 
 from forz.errors import ForzError
+from forz.protocol.transport import Receiver, Site, Transport
 from forz.text import suggest
-from forz.transport import Receiver, Site, Transport
 
 MODULES = {
     "tcp": "transports.tcp",

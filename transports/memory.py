@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from forz.transport import Receiver, Traits
+from forz.protocol.transport import Receiver, Traits
 
 Carry = Callable[[str, str, Callable[[], None]], None]
 """Given the sending and the receiving host, runs a delivery later: once, or for a fault, never or twice."""

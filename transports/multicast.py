@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from forz.transport import Receiver, Site
+from forz.protocol.transport import Receiver, Site
 from transports.tcp import TcpTransport
 
 

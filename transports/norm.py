@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from forz.errors import Cause, Rejected
-from forz.transport import Receiver, Site, Traits
+from forz.protocol.transport import Receiver, Site, Traits
 from transports import libnorm
 from transports.multicast import MulticastTransport, group_of
 

@@ -6,9 +6,9 @@ import socket
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from forz.envelope import MAX_MESSAGE
 from forz.errors import Cause, Rejected
-from forz.transport import Receiver, Site, Traits
+from forz.protocol.envelope import MAX_MESSAGE
+from forz.protocol.transport import Receiver, Site, Traits
 from transports.strangers import MAX_STRANGER_MESSAGE, Strangers, announced_port
 
 PORT = 7203

@@ -16,7 +16,7 @@ from typing import Any
 
 from forz.errors import Rejected
 from forz.linux import udp
-from forz.transport import Receiver, Site, Traits
+from forz.protocol.transport import Receiver, Site, Traits
 from transports import fragments
 from transports.multicast import MulticastTransport, group_of
 

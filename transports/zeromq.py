@@ -13,9 +13,9 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
-from forz.envelope import MAX_MESSAGE
 from forz.errors import Cause, Rejected
-from forz.transport import Receiver, Site, Traits
+from forz.protocol.envelope import MAX_MESSAGE
+from forz.protocol.transport import Receiver, Site, Traits
 from transports.strangers import Strangers, announced_port
 
 PORT = 7206

@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterator, Mapping
 
 from ce.team.offers import Offers
 from ce.team.union import Union
-from forz.envelope import Message, Type
-from forz.messages import Finding, Report
 from forz.netlink import codec
+from forz.protocol.envelope import Message, Type
+from forz.protocol.messages import Finding, Report
+from forz.protocol.transport import Traits
 from forz.replication.delivery import Delivery
 from forz.replication.follower import Follower
 from forz.replication.image import Image
 from forz.replication.leader import Leader, Policy
 from forz.replication.log import Log
 from forz.replication.table import Changes, Effect, Refusal, Send
-from forz.transport import Traits
 
 _SLICE = 4000
 _FOR_A_FOLLOWER = (Type.LOG, Type.PROBE, Type.BLOCKS, Type.GET_REPORT)

@@ -11,11 +11,11 @@ from collections.abc import Mapping
 from forz import naming
 from forz.linux.devices import link_request
 from forz.linux.table import KernelTable
-from forz.messages import Register
 from forz.netlink import codec, links, objects
 from forz.netlink.codec import BODY, U32, number
 from forz.netlink.gate import Gate
 from forz.netlink.links import Link
+from forz.protocol.messages import Register
 
 _INHERITED = 1
 """The stamp of what a CE finds when it first looks, which gives way to any real change."""

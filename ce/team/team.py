@@ -7,24 +7,26 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from ce.roster import Entry
-from ce.team import FILE, services
+from ce.services import detection
+from ce.team import FILE
 from ce.team.exchange import Exchange
 from ce.team.offers import Offers
 from ce.team.shared import Shared
 from ce.team.union import Union
-from forz import payload, state
-from forz.association import Member
-from forz.envelope import Message, Type
+from forz import state
 from forz.linux.netlink import Netlink
 from forz.linux.table import KernelTable
-from forz.messages import CE, FE, Register, Roll, Share
 from forz.netlink import codec, describe, objects
+from forz.protocol import payload
+from forz.protocol.association import Member
+from forz.protocol.envelope import Message, Type
+from forz.protocol.messages import CE, FE, Register, Roll, Share
 from forz.replication.hold import Hold
 from forz.runtime.worker import Worker
 from transports.tcp import TcpTransport
 
 if TYPE_CHECKING:
-    from ce.control import ControlElement
+    from ce.role import ControlElement
 
 _PORT = 7209
 _CALM, _SCAN_A_ROUTE, _ROUTINE_SCAN = 0.02, 1e-5, 30.0
@@ -56,7 +58,7 @@ class Team:
         self.rolls: list[Roll] = []
         """The FEs, as the lead last told of them."""
         namespace = ce.devices.netlink.namespace
-        self.union = Union(self._id, Netlink(namespace), lambda: "bgp" in services.running(namespace))
+        self.union = Union(self._id, Netlink(namespace), lambda: "bgp" in detection.running(namespace))
         for peer, lineage in stored.lineages.items():
             self.union.offers.setdefault(int(peer), Offers()).lineage = lineage
         registers = {

@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Callable
 
-from fe.backend import Backend, Host
+from fe.backends.contract import Backend, Host
 
 MODULES = {
     "kernel": "fe.backends.kernel.backend",

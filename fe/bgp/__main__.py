@@ -16,11 +16,11 @@ from typing import Any
 from fe.bgp.manager import Manager, Process
 from fe.bgp.tunnel import Tunnel
 from fe.bgp.views import Views
-from forz import payload
-from forz.declared import Bgp
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
-from forz.messages import MANAGER, PROCESS
+from forz.protocol import payload
+from forz.protocol.declared import Bgp
+from forz.protocol.messages import MANAGER, PROCESS
 from forz.runtime.api import Api
 from forz.runtime.remote import Remote
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from fe.bgp import link
 from fe.bgp.peer import Peer
 from fe.bgp.shares import Shares
-from forz.declared import Bgp
 from forz.linux.namespace import Namespace
+from forz.protocol.declared import Bgp
 
 _TICK = 0.05
 _GATHER, _YOUNG = 5.0, 10.0

@@ -28,8 +28,8 @@ from fe.bgp.session import (
     Session,
     Updates,
 )
-from forz.declared import BgpPeer
 from forz.linux.namespace import Namespace
+from forz.protocol.declared import BgpPeer
 
 if TYPE_CHECKING:
     from fe.bgp.manager import Manager

@@ -8,8 +8,8 @@ import logging
 import os
 import sys
 
-from forz.declared import Bgp
 from forz.errors import ForzError
+from forz.protocol.declared import Bgp
 from forz.runtime.api import Command, Items
 from forz.runtime.options import Options
 from forz.runtime.remote import Remote

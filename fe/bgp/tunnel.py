@@ -12,16 +12,17 @@ from collections.abc import Callable, Iterable
 
 from fe.bgp.link import PORT
 from fe.bgp.manager import Process
-from forz import packets, steering
-from forz.declared import Bgp
+from forz.formats import packets
 from forz.linux import sysctl, tap
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
-from forz.messages import INBOUND
 from forz.netlink import codec, objects, routes
 from forz.netlink.codec import ADDRESS_BYTES, INET, INET6, U32
 from forz.netlink.routes import Route
+from forz.protocol import steering
+from forz.protocol.declared import Bgp
+from forz.protocol.messages import INBOUND
 from forz.runtime import views
 from forz.runtime.remote import Remote
 

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from forz.mpls import Radio
+from forz.protocol.mpls import Radio
 
 _RISES = 6
 _WINDOW, _SAMPLE = 5, 0.1

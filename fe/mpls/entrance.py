@@ -6,8 +6,8 @@ from collections.abc import Callable
 from fe.mpls import labels
 from fe.mpls.labels import INSIDE, MPLS
 from fe.mpls.tables import Tables
-from fe.policy import Bucket
-from forz import packets
+from fe.router.policers import Bucket
+from forz.formats import packets
 
 _EXPIRED, _TOO_BIG = ((11, 0), (3, 0)), ((3, 4), (2, 0))
 _LEAST_ROOM = 68

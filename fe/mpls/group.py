@@ -7,8 +7,8 @@ from fe.mpls import labels
 from fe.mpls.end import End
 from fe.mpls.live import BOTH, DEAF, VIA
 from fe.mpls.psc import PERMANENT_BRIDGE, SELECTOR_BRIDGE, Message, Psc
-from forz.mpls import Protection
-from forz.packets import Malformed
+from forz.formats.packets import Malformed
+from forz.protocol.mpls import Protection
 
 if TYPE_CHECKING:
     from fe.mpls.paths import Paths

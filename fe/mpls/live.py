@@ -7,7 +7,7 @@ mpls.c has the same layout.
 import mmap
 import os
 
-from forz.mpls import LABELS
+from forz.protocol.mpls import LABELS
 
 SENT, RECEIVED, BYTES, _CONTROL = range(4)
 """The first two count data packets. `BYTES` is all that was sent, OAM too."""

@@ -5,7 +5,7 @@ import struct
 from collections import deque
 
 from fe.oam.latency import Probes
-from forz.packets import Malformed
+from forz.formats.packets import Malformed
 
 _LOSS, _DELAY = struct.Struct("!BBHB3xI5Q"), struct.Struct("!BBHBB2xI4Q")
 _RESPONSE, _BY_CLASS = 0x8, 0x4

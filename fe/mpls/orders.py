@@ -5,7 +5,7 @@ from typing import Any
 
 from fe.mpls import labels
 from fe.mpls.tables import Tables
-from forz.mpls import Lsp, Mpls, Radio
+from forz.protocol.mpls import Lsp, Mpls, Radio
 
 
 @dataclass(frozen=True)

@@ -17,17 +17,19 @@ from fe.mpls.orders import EndOrder, RadioOrder
 from fe.mpls.radio import RadioPort
 from fe.oam.bfd import Invalid
 from fe.oam.driver import Driver
-from fe.oam.sockets import Wire
-from forz import payload
-from forz.mpls import Protection
-from forz.packets import Malformed
+from fe.oam.sockets import FrameSocket
+from forz.formats.packets import Malformed
+from forz.protocol import payload
+from forz.protocol.mpls import Protection
 
 _Action = Callable[[float], None]
 _AT_ONCE = 16
 
 
 class Paths:
-    def __init__(self, driver: Driver, wire: Wire, stamped: Wire, tell: Callable[..., None]) -> None:
+    def __init__(
+        self, driver: Driver, wire: FrameSocket, stamped: FrameSocket, tell: Callable[..., None]
+    ) -> None:
         self.driver, self.wire, self.stamped, self._tell = driver, wire, stamped, tell
         self.ends: dict[str, End] = {}
         self._groups: dict[str, Group] = {}

@@ -7,7 +7,7 @@ import math
 import struct
 from typing import NamedTuple
 
-from forz.packets import Malformed
+from forz.formats.packets import Malformed
 
 NR, DNR, WTR, MS, SF, FS, LO = 0, 1, 4, 5, 10, 12, 14
 REQUESTS = {NR: "NR", DNR: "DNR", WTR: "WTR", MS: "MS", SF: "SF", FS: "FS", LO: "LO"}

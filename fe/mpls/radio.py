@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from fe.mpls import live
 from fe.mpls.balance import POLICIES, Sample
 from fe.mpls.orders import RadioOrder
-from forz.bandwidth import Notification
+from forz.formats.bandwidth import Notification
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.shaper import Shaper

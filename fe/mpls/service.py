@@ -3,22 +3,22 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from fe.fabric import HAIRPIN
 from fe.mpls import live, orders
 from fe.mpls.live import Live
 from fe.mpls.tables import WIRE_OVERHEAD, LabelSwitch, Tables
 from fe.oam.client import EngineClient
-from forz import mpls, payload
-from forz.envelope import ALL_CES, Type
+from fe.router.links import HAIRPIN
 from forz.errors import ForzError
-from forz.messages import News
-from forz.mpls import Mpls
 from forz.netlink import links
 from forz.netlink.addresses import Address
+from forz.protocol import mpls, payload
+from forz.protocol.envelope import ALL_CES, Type
+from forz.protocol.messages import News
+from forz.protocol.mpls import Mpls
 from forz.runtime.api import Command, Items
 
 if TYPE_CHECKING:
-    from fe.forwarding import ForwardingElement
+    from fe.role import ForwardingElement
 
 _MEASURES = (
     "state", "flaps", "interval_ms", "detection_ms", "round_trip_ms", "jitter_ms", "delay_out_ms",
@@ -144,7 +144,7 @@ class LabelService:
         elif text := message.get("event"):
             name = self._element.options.name
             self._element.journal.note("lsp", text, name)
-            self._element.wire.send(
+            self._element.socket_thread.send(
                 Type.NEWS, ALL_CES, payload.encode(News("lsp", [{"fe": name, "text": text}]))
             )
 

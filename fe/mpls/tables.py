@@ -8,9 +8,9 @@ import radix
 
 from fe.mpls.labels import ANY_NEIGHBOR
 from forz import naming
-from forz.mpls import Lsp, Mpls, Side
 from forz.netlink.addresses import Address
 from forz.netlink.links import Link
+from forz.protocol.mpls import Lsp, Mpls, Side
 
 END, TRANSIT, WIRE = range(3)
 WIRE_OVERHEAD = 18

@@ -10,7 +10,7 @@ import numpy as np
 
 from fe.oam import bfd
 from fe.oam.bfd import ADMIN_DOWN, DOWN, INIT, STATES, UP, Control, Parameters, Session
-from fe.oam.sockets import Wire
+from fe.oam.sockets import FrameSocket
 from fe.oam.timers import Timers
 
 _FAREWELLS, _FALLS_AT_ONCE = 3, 32
@@ -43,7 +43,7 @@ class Running:
 
 
 class Driver:
-    def __init__(self, wire: Wire) -> None:
+    def __init__(self, wire: FrameSocket) -> None:
         self.timers = Timers()
         self.invalid = Counter(dict.fromkeys(bfd.FAULTS, 0))
         self.by_discriminator: dict[int, Running] = {}

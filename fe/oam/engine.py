@@ -17,10 +17,12 @@ from fe.oam import lldp, sockets
 from fe.oam.driver import Driver
 from fe.oam.ip import IpSessions, Placed
 from fe.oam.watchdog import Watchdog
-from forz import bandwidth, naming, payload
-from forz.declared import BFD_PORTS, ECHO_PORT
+from forz import naming
+from forz.formats import bandwidth
+from forz.formats.packets import Malformed
 from forz.linux.netlink import peer_uid
-from forz.packets import Malformed
+from forz.protocol import payload
+from forz.protocol.declared import BFD_PORTS, ECHO_PORT
 
 _MANY, _TICK, _TICKS_A_SESSION = 32, 0.0005, 1 / 400
 """With more sessions than this, the loop runs by the tick and not by the packet, to make batches."""
@@ -39,8 +41,8 @@ def _selection(*, has_ends: bool) -> list[tuple[int, int, int, int]]:
 class Engine:
     def __init__(self, listener: socket.socket, namespace: str, watchdog: Watchdog) -> None:
         self._listener, self._namespace, self._watchdog = listener, namespace, watchdog
-        self.wire = sockets.Wire(_selection(has_ends=False))
-        self._echoes = sockets.StampedWire(sockets.selecting([ECHO_PORT], channels=[labels.DELAY]))
+        self.wire = sockets.FrameSocket(_selection(has_ends=False))
+        self._echoes = sockets.StampedSocket(sockets.selecting([ECHO_PORT], channels=[labels.DELAY]))
         self.driver = Driver(self.wire)
         self._changed: dict[str, None] = {}
         self._ip = IpSessions(

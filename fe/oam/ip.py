@@ -11,10 +11,10 @@ from fe.oam import bfd
 from fe.oam.bfd import Control, Invalid, Parameters
 from fe.oam.driver import Driver
 from fe.oam.latency import Probes
-from fe.oam.sockets import StampedWire
-from forz import packets
-from forz.declared import BFD_PORTS, ECHO_PORT, MICRO, MULTIHOP, BfdSession
-from forz.packets import UDP, Malformed
+from fe.oam.sockets import StampedSocket
+from forz.formats import packets
+from forz.formats.packets import UDP, Malformed
+from forz.protocol.declared import BFD_PORTS, ECHO_PORT, MICRO, MULTIHOP, BfdSession
 
 _MICRO_MAC = bytes.fromhex("01005e900001")
 _AUTHENTICATION = {"": 0, "keyed-sha1": bfd.KEYED_SHA1, "meticulous-keyed-sha1": bfd.METICULOUS_SHA1}
@@ -106,7 +106,7 @@ class IpSessions:
     def __init__(
         self,
         driver: Driver,
-        echoes: StampedWire,
+        echoes: StampedSocket,
         on_change: Callable[[str], None],
         punt: Callable[[int, bytes], None],
     ) -> None:

@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass
 from typing import Any
 
-from forz.packets import Malformed
+from forz.formats.packets import Malformed
 
 ETHERTYPE = 0x88CC
 INTERVAL, _LIFETIME = 2.0, 10

@@ -92,7 +92,7 @@ class Frames:
         return int(self.names[row, 1]), self.data[row, : self.lengths[row]].tobytes()
 
 
-class Wire:
+class FrameSocket:
     def __init__(self, program: list[tuple[int, int, int, int]]) -> None:
         self.socket = _open(program)
         self.inbox, self._single = Frames(_BATCH), Frames(1)
@@ -122,7 +122,7 @@ class Wire:
         _libc.sendmmsg(self._descriptor, self._single.address, 1, socket.MSG_DONTWAIT)
 
 
-class StampedWire(Wire):
+class StampedSocket(FrameSocket):
     """Says when each frame left or arrived, by the kernel's clock in the driver."""
 
     def __init__(self, program: list[tuple[int, int, int, int]]) -> None:

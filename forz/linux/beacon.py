@@ -10,7 +10,7 @@ import socket
 import struct
 from collections.abc import Iterator
 
-from forz import packets
+from forz.formats import packets
 from forz.linux import udp
 from forz.netlink.links import Link
 

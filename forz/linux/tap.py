@@ -6,8 +6,8 @@ import os
 import struct
 
 from forz.errors import ForzError
-from forz.frames import MAX_FRAME, OFFLOAD_BYTES
 from forz.linux.namespace import Namespace
+from forz.protocol.frames import MAX_FRAME, OFFLOAD_BYTES
 
 _SET_INTERFACE, _SET_PERSIST, _GET_INTERFACE = 0x400454CA, 0x400454CB, 0x800454D2
 _SET_INDEX, _SET_CARRIER = 0x400454DA, 0x400454E2

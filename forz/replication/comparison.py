@@ -9,12 +9,12 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 
-from forz.messages import Begin, Blocks, End, Finding, Outcome
 from forz.netlink import codec, describe, objects, routes
 from forz.netlink.codec import INET, INET6
 from forz.netlink.gate import Gate
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
+from forz.protocol.messages import Begin, Blocks, End, Finding, Outcome
 from forz.replication import plan
 from forz.replication.fetcher import Fetcher
 from forz.replication.image import FAMILY_BLOCKS, Image, block_of, unpack_digests

@@ -12,13 +12,13 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from forz import payload
-from forz.envelope import Type
 from forz.errors import malformed
-from forz.messages import Ack, Probe
+from forz.protocol import payload
+from forz.protocol.envelope import Type
+from forz.protocol.messages import Ack, Probe
+from forz.protocol.transport import Traits
 from forz.replication.log import Log
 from forz.replication.table import Send
-from forz.transport import Traits
 
 IN_FLIGHT = 128 * 2**10
 """Bytes sent to an FE and not yet received."""

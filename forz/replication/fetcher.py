@@ -7,9 +7,9 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable
 
-from forz.messages import Blocks
 from forz.netlink import codec
 from forz.netlink.gate import Gate
+from forz.protocol.messages import Blocks
 
 _BLOCKS_A_FETCH, _MAX_AHEAD = 8, 48
 _REFETCH, _PAUSE = 1.0, 0.05

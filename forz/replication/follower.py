@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from forz import payload
-from forz.envelope import Type
-from forz.messages import Ack, Begin, Blocks, End, Fetch, Outcome, Port, Probe, Report
 from forz.netlink import codec
 from forz.netlink.gate import Gate
+from forz.protocol import payload
+from forz.protocol.envelope import Type
+from forz.protocol.messages import Ack, Begin, Blocks, End, Fetch, Outcome, Port, Probe, Report
 from forz.replication.comparison import Comparison, is_harmless
 from forz.replication.detach import detach
 from forz.replication.inbox import Inbox

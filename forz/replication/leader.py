@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from forz import payload
-from forz.envelope import Type
 from forz.errors import malformed
-from forz.messages import Ack, Block, Blocks, Fetch, Report
+from forz.protocol import payload
+from forz.protocol.envelope import Type
+from forz.protocol.messages import Ack, Block, Blocks, Fetch, Report
 from forz.replication.delivery import Delivery, Position
 from forz.replication.hold import Hold, HoldRule
 from forz.replication.image import BLOCKS, Image

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from forz import payload
 from forz.errors import malformed
+from forz.protocol import payload
 
 ENTRY = struct.Struct("!QQBBI")
 MAX_BYTES = 16 * 2**20

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator
 
-from forz import payload
-from forz.messages import Begin, End
 from forz.netlink import codec, objects
 from forz.netlink.codec import INET, INET6
+from forz.protocol import payload
+from forz.protocol.messages import Begin, End
 from forz.replication.image import Image, pack_digests
 from forz.replication.log import Kind, Log
 from forz.replication.table import Changes, Effect, Source

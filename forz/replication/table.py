@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from forz.envelope import Type
-from forz.messages import Finding
+from forz.protocol.envelope import Type
+from forz.protocol.messages import Finding
 from forz.replication.image import Image
 
 Send = Callable[[Sequence[int], Type, bytes], None]

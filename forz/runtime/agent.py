@@ -8,7 +8,9 @@ from dataclasses import replace
 from forz.errors import ForzError, Rejected
 from forz.linux.beacon import Beacon
 from forz.linux.devices import Devices
-from forz.management import (
+from forz.netlink import describe, links
+from forz.netlink.links import Link
+from forz.protocol.management import (
     BLANK,
     MAX_DATAGRAM,
     NONCE_BYTES,
@@ -18,8 +20,6 @@ from forz.management import (
     Order,
     Solicit,
 )
-from forz.netlink import describe, links
-from forz.netlink.links import Link
 from forz.runtime.journal import Journal
 from forz.runtime.keyfile import KeyFile
 

@@ -17,14 +17,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NoReturn, TypeVar
 
-from forz import __version__, declared, management, state
+from forz import __version__, state
 from forz.errors import ForzError
 from forz.linux import network
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.network import Network
-from forz.management import Announce, Assignment, Order
+from forz.protocol import declared, management
+from forz.protocol.management import Announce, Assignment, Order
 from forz.runtime import agent, api, options, systemd, views
 from forz.runtime.api import Items
 from forz.runtime.element import Element, Role, networks
@@ -301,7 +302,7 @@ def main(program: Program[S]) -> NoReturn:
         program.parser.exit(2, f"{name}: {printable(str(error))}. See {name} --help.\n")
     logging.basicConfig(format=f"%(asctime)s {own.name} %(levelname)s %(message)s", level=logging.WARNING)
     logging.getLogger("forz").setLevel(own.log_level.upper())
-    sys.setswitchinterval(0.0005)  # the wire's thread gets its turn soon, however busy this one is
+    sys.setswitchinterval(0.0005)  # the socket thread gets its turn soon, however busy this one is
     with contextlib.suppress(OSError, ValueError):  # a port takes a few descriptors
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 

@@ -5,14 +5,15 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from forz import frames, naming, steering
-from forz.envelope import OVERHEAD, Message, Type
-from forz.frames import OFFLOAD_BYTES
+from forz import naming
+from forz.formats.packets import UDP
 from forz.linux import tap
-from forz.messages import CE, INBOUND, OUTBOUND
-from forz.packets import UDP
-from forz.runtime.wire import Wire
-from forz.steering import FiveTuple, Rules
+from forz.protocol import frames, steering
+from forz.protocol.envelope import OVERHEAD, Message, Type
+from forz.protocol.frames import OFFLOAD_BYTES
+from forz.protocol.messages import CE, INBOUND, OUTBOUND
+from forz.protocol.steering import FiveTuple, Rules
+from forz.runtime.sockets import SocketThread
 
 _BURST = 64
 _IP_AND_UDP = 28
@@ -21,7 +22,7 @@ _MAX_FLOWS = 16_384
 
 @dataclass(frozen=True)
 class Attachment:
-    """One port's ends. Everything here is called on the wire's thread."""
+    """One port's ends. Everything here is called on the socket thread."""
 
     taps: tuple[int, ...]
     """Frames read from these have arrived on the port, or on a CE are to leave by it. Closed on `detach`."""
@@ -30,25 +31,25 @@ class Attachment:
 
 
 class DataPath:
-    def __init__(self, wire: Wire, mtu: int) -> None:
+    def __init__(self, thread: SocketThread, mtu: int) -> None:
         self.counts = Counter(sent=0, received=0, dropped=0)
         self.rules = Rules({})
         self.muted: frozenset[tuple[bytes, int]] = frozenset()
         """The UDP destinations that this FE speaks to itself, so that a CE must not."""
         self.on_redirect: Callable[[int, int, int, bytes], None] = lambda *_: None
         """Given the filter's id, the element that caught the frame, the port's index and the frame."""
-        self._wire, self._id = wire, wire.association.envelope.element
-        self._on_ce = wire.association.profile.role == CE
+        self._thread, self._id = thread, thread.association.envelope.element
+        self._on_ce = thread.association.profile.role == CE
         self._room = min(mtu, frames.MAX_FRAME) - _IP_AND_UDP - OVERHEAD - 4
         self._ports: dict[int, Attachment] = {}
         self._flows: OrderedDict[FiveTuple, int] = OrderedDict()
         """The answers that CEs other than the lead expect."""
 
     def attach(self, index: int, attachment: Attachment) -> None:
-        self._wire.call(self._replace, index, attachment)
+        self._thread.call(self._replace, index, attachment)
 
     def detach(self, index: int) -> None:
-        self._wire.call(self._replace, index, None)
+        self._thread.call(self._replace, index, None)
 
     def receive(self, message: Message) -> None:
         if message.type == Type.REDIRECT:
@@ -84,14 +85,14 @@ class DataPath:
 
     def send(self, index: int, peer: int, waiting: list[bytes], filter_id: int = 0) -> None:
         """An FE puts them on the port and a CE into the VIF, unless they are for a filter. Thread-safe."""
-        association = self._wire.association
+        association = self._thread.association
         member = association.members.get(peer)
         if peer == self._id:
             for frame in waiting:
                 if filter_id:
                     self.on_redirect(filter_id, peer, index, frame)
                 else:
-                    self._wire.call(self._write, index, frame)
+                    self._thread.call(self._write, index, frame)
             return
         if member is None:
             self.counts["dropped"] += len(waiting)
@@ -100,7 +101,7 @@ class DataPath:
         try:
             for payload in frames.pack(index, waiting, self._room):
                 sealed = association.envelope.seal(kind, member.id, head + payload)
-                self._wire.sockets.data.sendto(sealed, member.profile.data.address)
+                self._thread.sockets.data.sendto(sealed, member.profile.data.address)
             self.counts["sent"] += len(waiting)
         except OSError:
             self.counts["dropped"] += len(waiting)
@@ -128,17 +129,17 @@ class DataPath:
     def _replace(self, index: int, attachment: Attachment | None) -> None:
         if old := self._ports.pop(index, None):
             for descriptor in old.taps:
-                self._wire.loop.remove_reader(descriptor)
+                self._thread.loop.remove_reader(descriptor)
                 os.close(descriptor)
         if attachment:
             self._ports[index] = attachment
             for descriptor in attachment.taps:
-                self._wire.loop.add_reader(descriptor, self._read, index, attachment, descriptor)
+                self._thread.loop.add_reader(descriptor, self._read, index, attachment, descriptor)
 
     def _read(self, index: int, port: Attachment, descriptor: int) -> None:
         try:
             waiting = tap.read(descriptor, _BURST)
         except OSError:  # deleted; its owner will make it again
-            self._wire.loop.remove_reader(descriptor)
+            self._thread.loop.remove_reader(descriptor)
             return
         self.steer(index, list(map(port.prepare, waiting)) if port.prepare else waiting)

@@ -10,26 +10,36 @@ from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
 from forz import __version__
-from forz.association import Association, Duplicate, Event, Joined, Left, Lost, Member, Unanswered, Updated
-from forz.envelope import ALL_FES, Envelope, Message, Type
 from forz.errors import Cause, ForzError, Rejected
 from forz.linux import network
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.network import Network
-from forz.messages import CE, FE, Profile
 from forz.netlink import links
 from forz.netlink.codec import U32
+from forz.protocol.association import (
+    Association,
+    Duplicate,
+    Event,
+    Joined,
+    Left,
+    Lost,
+    Member,
+    Unanswered,
+    Updated,
+)
+from forz.protocol.envelope import ALL_FES, Envelope, Message, Type
+from forz.protocol.messages import CE, FE, Profile
+from forz.protocol.steering import Rules
+from forz.protocol.transport import Site, Transport, Tuning
 from forz.runtime.api import Command
 from forz.runtime.datapath import DataPath
 from forz.runtime.journal import Journal
 from forz.runtime.keyfile import KeyFile
 from forz.runtime.options import Options
 from forz.runtime.registry import Registry
-from forz.runtime.wire import Sockets, Wire
-from forz.steering import Rules
-from forz.transport import Site, Transport, Tuning
+from forz.runtime.sockets import Sockets, SocketThread
 
 _MAX_QUEUED_MESSAGES = 10_000
 S = TypeVar("S", contravariant=True)
@@ -119,8 +129,8 @@ class Element:
         self.association = Association(
             self.envelope, profile, options.hello_interval, time.monotonic(), os.urandom
         )
-        self.wire = Wire(sockets, self.association, self.journal)
-        self.datapath = DataPath(self.wire, self.data.link.mtu)
+        self.socket_thread = SocketThread(sockets, self.association, self.journal)
+        self.datapath = DataPath(self.socket_thread, self.data.link.mtu)
         self.registry = Registry(self)
         self._role: Role[Any] | None = None
 
@@ -146,7 +156,7 @@ class Element:
         before = self.association.profile
         self.association.profile = replace(before, **fields)
         if self.association.profile != before:
-            self.wire.hello()
+            self.socket_thread.hello()
             if fields.keys() & {"fresh", "serial", "detours"}:
                 self._steer()
 
@@ -213,9 +223,9 @@ class Element:
         """Until `stop`."""
         self._role = role
         self._steer()
-        self.wire.loop.set_exception_handler(self.journal.failed)
+        self.socket_thread.loop.set_exception_handler(self.journal.failed)
         try:
-            self.wire.start(self._post, self.datapath.receive)
+            self.socket_thread.start(self._post, self.datapath.receive)
             where = f"{self.control.link.name} ({self.control.address})"
             self.journal.note(
                 "started", f"started as id {self.options.id} of NE {self.options.ne} on {where}"
@@ -223,7 +233,7 @@ class Element:
             if error := await self._stopped:
                 raise ForzError(error)
         finally:
-            self.wire.leave(role.grace)
+            self.socket_thread.leave(role.grace)
             if self.transport:
                 self.transport.close()
             role.close()

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from forz.errors import Cause, ForzError, Rejected, Untimely
-from forz.messages import Finding, Outcome
+from forz.protocol.messages import Finding, Outcome
 from forz.text import printable
 
 _REPEAT_AFTER = 10.0

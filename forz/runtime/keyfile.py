@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from forz.errors import ForzError
-from forz.keys import Keyring, parse_keys
+from forz.protocol.keys import Keyring, parse_keys
 from forz.runtime.journal import Journal
 from forz.text import read_text
 

@@ -13,7 +13,7 @@ from typing import NoReturn
 from forz import __version__, naming
 from forz.client import SOCKET_DIRECTORY
 from forz.errors import ForzError
-from forz.messages import MAX_SECONDS
+from forz.protocol.messages import MAX_SECONDS
 from forz.text import parse_rate, read_text
 
 LOG_LEVELS = ("debug", "info", "warning", "error")

@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from forz import payload
-from forz.envelope import Message, Type
 from forz.errors import ForzError
-from forz.messages import Answer, Query
+from forz.protocol import payload
+from forz.protocol.envelope import Message, Type
+from forz.protocol.messages import Answer, Query
 from forz.replication.table import Send
 from forz.runtime.api import Items
 

@@ -13,9 +13,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from forz import frames, naming, offloads
+from forz import naming
 from forz.errors import ForzError
-from forz.messages import CE, Filter, Service
+from forz.formats import offloads
+from forz.protocol import frames
+from forz.protocol.messages import CE, Filter, Service
 from forz.runtime.api import Command, Items
 from forz.text import suggest
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from forz.errors import ForzError
 from forz.linux.devices import Devices
-from forz.messages import Detour, Outcome, Profile
 from forz.netlink import codec, describe, objects, routes
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
+from forz.protocol.messages import Detour, Outcome, Profile
 from forz.replication import plan
 from forz.replication.image import Image, block_of
 from forz.replication.table import Table

@@ -10,16 +10,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from forz.errors import ForzError
-from nem import output
-from nem.bench import latency, processes, report, stage, table, traffic, wire
+from nem.bench import capture, latency, processes, report, stage, table, traffic
 from nem.bench.report import Row
 from nem.bench.table import Table
+from nem.commands import output
 from nem.lab import routing
 from nem.lab.lab import Lab
 from nem.lab.node import Node, wait_for
 
 _FRR_LEAST, _UP, _STATE_AT = 10, 3, 43
-_NEWS: wire.Program = [
+_NEWS: capture.Program = [
     (0x28, 0, 0, 12), (0x15, 0, 6, 0x0800), (0x28, 0, 0, 36), (0x15, 0, 4, 3784),
     (0x30, 0, 0, _STATE_AT), (0x54, 0, 0, 0xF0), (0x15, 1, 0, _UP << 6), (0x06, 0, 0, 128), (0x06, 0, 0, 0),
 ]  # fmt: skip
@@ -52,15 +52,15 @@ def _pairs(interval: float, systems: list[str]) -> Lab:
 
 class _Pair:
     def __init__(self, stack: contextlib.ExitStack, node: Node, name: str) -> None:
-        self.wire = wire.Wire(stack, node, f"{name}1", f"{name}2")
+        self.link = capture.BridgedLink(stack, node, f"{name}1", f"{name}2")
         self.falls: list[float] = []
         """When the first side left Up."""
-        self._sockets = [stack.enter_context(wire.listen(node, f"{name}{n}", _NEWS)) for n in (1, 2)]
+        self._sockets = [stack.enter_context(capture.listen(node, f"{name}{n}", _NEWS)) for n in (1, 2)]
         self._up = [False, False]
 
     def is_up(self) -> bool:
         for side, sock in enumerate(self._sockets):
-            for when, frame in wire.arrivals(sock):
+            for when, frame in capture.arrivals(sock):
                 was, self._up[side] = self._up[side], frame[_STATE_AT] >> 6 == _UP
                 self.falls += [when] if was and not self._up[side] and side == 0 else []
         return all(self._up)
@@ -85,13 +85,13 @@ def _detect(pairs: dict[str, _Pair], interval: float, cuts: int) -> dict[str, li
             pair = pairs[name]
             time.sleep(random.uniform(0, interval))
             if pair.is_up():
-                before, start = len(pair.falls), pair.wire.cut()
+                before, start = len(pair.falls), pair.link.cut()
                 time.sleep(4 * interval)
                 while len(pair.falls) == before and time.time() < start + 5:
                     pair.is_up()
                     time.sleep(interval)
                 times[name] += [when - start for when in pair.falls[before:][:1] if when > start]
-                pair.wire.mend()
+                pair.link.mend()
     return times
 
 

@@ -15,15 +15,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from forz.client import Client
-from forz.declared import Bgp, BgpPeer
 from forz.errors import ForzError
-from nem import output
+from forz.protocol.declared import Bgp, BgpPeer
 from nem.bench import feed, report, stage
 from nem.bench.feed import PEER, PEER_AS, ROUTER, ROUTER_AS
 from nem.bench.processes import cpu_seconds, end
 from nem.bench.report import Row
 from nem.bench.systems import TIMEOUT
 from nem.bench.table import Table
+from nem.commands import output
 from nem.lab import routing
 from nem.lab.lab import Lab
 from nem.lab.node import Node, wait_for

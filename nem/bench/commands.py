@@ -8,13 +8,13 @@ from typing import Annotated, Any
 import typer
 
 import transports
-from forz.declared import METHODS
 from forz.errors import ForzError
+from forz.protocol.declared import METHODS
 from forz.text import parse_rate, suggest
-from nem import output
 from nem.bench import reader, report, table
 from nem.bench.table import MAX_ROUTES, Table
-from nem.target import Json, finite, wants_json
+from nem.commands import output
+from nem.commands.target import Json, finite, wants_json
 
 DEFAULT_ROUTES = 100_000
 MAX_FES = 200

@@ -11,7 +11,7 @@ import sys
 import time
 from collections import deque
 
-from nem.bench import wire
+from nem.bench import capture
 
 _SPIN, _MAX_WAITING = 0.0003, 10_000
 
@@ -19,14 +19,14 @@ _SPIN, _MAX_WAITING = 0.0003, 10_000
 def main(delay: float, names: list[str]) -> None:
     with contextlib.suppress(PermissionError):
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(60))
-    ends = [wire.listen(None, name) for name in names]
+    ends = [capture.listen(None, name) for name in names]
     waiting: deque[tuple[float, bytes, socket.socket]] = deque(maxlen=_MAX_WAITING)
     while True:
         pause = max(0.0, waiting[0][0] - time.time() - _SPIN) if waiting else None
         if 0 in select.select([0, *(each.fileno() for each in ends)], [], [], pause)[0]:
             return
         for source, sink in (ends, ends[::-1]):
-            waiting.extend((when + delay, frame, sink) for when, frame in wire.arrivals(source, 2048))
+            waiting.extend((when + delay, frame, sink) for when, frame in capture.arrivals(source, 2048))
         while waiting and waiting[0][0] <= time.time():
             _, frame, sink = waiting.popleft()
             with contextlib.suppress(OSError):

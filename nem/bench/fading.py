@@ -5,8 +5,8 @@ import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from nem import output
-from nem.bench import flows, traffic, wire
+from nem.bench import capture, flows, traffic
+from nem.commands import output
 from nem.lab.lab import Lab
 from nem.lab.radio import Radio
 
@@ -14,7 +14,7 @@ NOMINAL, SINK, BIN = 140, "10.0.2.2", 0.1
 SCHEDULE = (70, 140, 30, 140, 70, 30, 140)
 """One moves; both move together; they move one after the other. Each time they return."""
 _SIZE, _OAM = 1400, 0.15e6
-_DATA: wire.Program = [
+_DATA: capture.Program = [
     (0x28, 0, 0, 12), (0x15, 0, 3, 0x8847), (0x30, 0, 0, 16), (0x45, 0, 1, 1),
     (0x06, 0, 0, 18), (0x06, 0, 0, 0),
 ]  # fmt: skip
@@ -52,7 +52,8 @@ def play(lab: Lab, policy: str, seconds: float) -> tuple[list[Step], dict[str, l
     load = [flows.Flow(lsp.dscp, lsp.mbps * 1e6 - _OAM, _SIZE) for lsp in LSPS.values()]
     with contextlib.ExitStack() as stack:
         ports = [
-            stack.enter_context(wire.listen(lab.node("east"), f"east-{n}", _DATA)) for n in ("work", "spare")
+            stack.enter_context(capture.listen(lab.node("east"), f"east-{n}", _DATA))
+            for n in ("work", "spare")
         ]
         devices = stack.enter_context(traffic.devices_of(lab.hosts["radio"]))
         radio = stack.enter_context(contextlib.closing(Radio(devices, "near", "far", NOMINAL)))
@@ -66,7 +67,7 @@ def play(lab: Lab, policy: str, seconds: float) -> tuple[list[Step], dict[str, l
                 time.sleep(0.1)
                 radio.tell()
                 sink.read()
-                for when, frame in (each for port in ports for each in wire.arrivals(port)):
+                for when, frame in (each for port in ports for each in capture.arrivals(port)):
                     seen[int.from_bytes(frame[14:17]) >> 4].append(when)
 
         changes = [(time.time(), NOMINAL)]

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from forz.linux.netlink import set_buffer
-from nem.bench import processes, wire
+from nem.bench import capture, processes
 from nem.lab.node import Node
 
 HEADERS = 46
@@ -38,7 +38,7 @@ class Sink:
         self._socket = sock
 
     def read(self) -> None:
-        for when, data in wire.arrivals(self._socket, _STAMP.size):
+        for when, data in capture.arrivals(self._socket, _STAMP.size):
             dscp, number = _STAMP.unpack(data)
             self.arrivals.setdefault(dscp, []).append((when, number))
 
@@ -59,7 +59,7 @@ def running(source: Node, sink: Node, address: str, flows: Sequence[Flow], secon
     with sink.entered():
         sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
     with sock:
-        wire.stamp(sock)
+        capture.stamp(sock)
         sock.bind((address, _PORT))
         words = [address, str(seconds), *(",".join(map(str, flow)) for flow in flows)]
         sender = subprocess.Popen(source.command([sys.executable, "-P", "-m", "nem.bench.flows", *words]))

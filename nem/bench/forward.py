@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from forz.errors import ForzError
-from nem import output
 from nem.bench import report, stage, table, traffic
 from nem.bench.report import Row
 from nem.bench.systems import MARKER, TIMEOUT
 from nem.bench.table import Table
+from nem.commands import output
 from nem.lab.lab import Lab
 from nem.lab.node import Node, wait_for
 

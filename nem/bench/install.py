@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from forz.errors import ForzError
-from nem import output
 from nem.bench import report, stage
 from nem.bench.report import Row
 from nem.bench.systems import MARKER, SYSTEMS, TIMEOUT, TOOLS, System
 from nem.bench.table import Prefix, Table
 from nem.bench.watch import Watch, sample_of
+from nem.commands import output
 from nem.lab import routing
 
 JOBS = {

@@ -9,10 +9,10 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from forz.errors import ForzError
-from nem import output
 from nem.bench import processes, stage, table, traffic
 from nem.bench.report import Row
 from nem.bench.table import Table
+from nem.commands import output
 from nem.lab import wiring
 from nem.lab.lab import Lab
 

@@ -14,11 +14,12 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 import transports
-from forz.envelope import ALL_FES, Envelope, Message, Type
 from forz.errors import Rejected
-from forz.keys import Keyring
-from forz.messages import Finding, Report
-from forz.replay import ReplayWindow
+from forz.protocol.envelope import ALL_FES, Envelope, Message, Type
+from forz.protocol.keys import Keyring
+from forz.protocol.messages import Finding, Report
+from forz.protocol.replay import ReplayWindow
+from forz.protocol.transport import Site, Tuning
 from forz.replication.delivery import Delivery
 from forz.replication.follower import Follower
 from forz.replication.image import Image
@@ -26,7 +27,6 @@ from forz.replication.leader import Leader, Policy
 from forz.replication.log import Log
 from forz.replication.table import Changes, Refusal
 from forz.runtime.worker import Worker
-from forz.transport import Site, Tuning
 from nem.bench import stage
 from nem.lab.node import Node
 

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from forz.api import Router
-from nem import output
-from nem.bench import fading, flows, processes, report, stage, wire
+from nem.bench import capture, fading, flows, processes, report, stage
 from nem.bench.fading import LSPS, NOMINAL
 from nem.bench.report import Row
+from nem.commands import output
+from nem.files.tomlfile import Section
 from nem.lab.commands import DEMO
 from nem.lab.lab import Lab
 from nem.lab.node import wait_for
-from nem.tomlfile import Section
 
 _PROBE = flows.Flow(LSPS["voice"].dscp, 4e6, 100)
 """A packet every 0.2 ms."""
@@ -37,9 +37,11 @@ def _lab(interval: float, policy: str, wait_to_restore: float) -> Lab:
 
 
 @contextlib.contextmanager
-def _running(interval: float, policy: str, wait_to_restore: float) -> Iterator[tuple[Lab, wire.Wire]]:
+def _running(
+    interval: float, policy: str, wait_to_restore: float
+) -> Iterator[tuple[Lab, capture.BridgedLink]]:
     with _lab(interval, policy, wait_to_restore).building() as lab, contextlib.ExitStack() as stack:
-        link = wire.Wire(stack, lab.hosts["radio"], "near", "far")
+        link = capture.BridgedLink(stack, lab.hosts["radio"], "near", "far")
         lab.start()
         _await_normal(lab)
         yield lab, link
@@ -58,9 +60,9 @@ def _await_normal(lab: Lab) -> None:
 
 def _oam_bits(lab: Lab, seconds: float) -> float:
     """A second, towards the radio, while there is no traffic."""
-    with wire.listen(lab.hosts["radio"], "near") as sock:
+    with capture.listen(lab.hosts["radio"], "near") as sock:
         time.sleep(seconds)
-        frames = [frame for _, frame in wire.arrivals(sock) if frame[12:14] == b"\x88\x47"]
+        frames = [frame for _, frame in capture.arrivals(sock) if frame[12:14] == b"\x88\x47"]
     return 8 * sum(max(len(frame), 60) for frame in frames) / seconds
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from forz import __version__
-from nem.output import Columns
+from nem.commands.output import Columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
+from nem.files.tomlfile import Section
 from nem.lab import spec
 from nem.lab.lab import Lab
-from nem.tomlfile import Section
 
 CE, CE_ID = "ce1", 1000
 

@@ -7,8 +7,8 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from forz import packets
 from forz.errors import ForzError
+from forz.formats import packets
 from forz.linux import batch, packet
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace

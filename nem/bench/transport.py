@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from forz.errors import ForzError
-from forz.transport import Tuning
-from nem import output
+from forz.protocol.transport import Tuning
 from nem.bench import peers, report, stage, table
 from nem.bench.report import Row
+from nem.commands import output
 from nem.lab.lab import Lab
 
 SWEEPS = ("fes", "batch", "compression", "norm-rate", "loss")

@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable, Mapping
 
-from forz import management
 from forz.errors import ForzError
-from forz.management import BLANK, Announce, Order
-from forz.messages import CE
+from forz.protocol import management
+from forz.protocol.management import BLANK, Announce, Order
+from forz.protocol.messages import CE
 from forz.text import suggest
 from nem.bootstrap import plan
 from nem.bootstrap.channel import SILENT, Channel, Elements, by_name

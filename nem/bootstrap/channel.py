@@ -15,7 +15,7 @@ from forz.linux.beacon import Beacon
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
-from forz.management import MAX_DATAGRAM, NONCE_BYTES, STARTING, Announce, Courier, Order, Solicit
+from forz.protocol.management import MAX_DATAGRAM, NONCE_BYTES, STARTING, Announce, Courier, Order, Solicit
 from forz.runtime.keyfile import read_keys
 
 SILENT = "it did not answer."

@@ -8,14 +8,25 @@ from typing import Annotated
 import typer
 
 from forz.errors import ForzError
-from forz.management import Announce
-from nem import output, router
+from forz.protocol.management import Announce
 from nem.bootstrap import apply as applying
 from nem.bootstrap import plan
 from nem.bootstrap.channel import Channel
-from nem.output import Columns, Row
-from nem.target import Control, Json, KeyFile, Socket, Timeout, await_daemon, connect, network_of, wants_json
-from nem.tomlfile import Section
+from nem.commands import output
+from nem.commands.output import Columns, Row
+from nem.commands.target import (
+    Control,
+    Json,
+    KeyFile,
+    Socket,
+    Timeout,
+    await_daemon,
+    connect,
+    network_of,
+    wants_json,
+)
+from nem.files import router
+from nem.files.tomlfile import Section
 
 app = typer.Typer()
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from forz import naming
 from forz.errors import ForzError
-from forz.management import LIVE, RUNNING, Announce, Assignment
-from forz.messages import CE, FE
-from nem.router import Member
+from forz.protocol.management import LIVE, RUNNING, Announce, Assignment
+from forz.protocol.messages import CE, FE
+from nem.files.router import Member
 
 Router = Mapping[str, Member]
 _SETTLED = ("in_sync", "stale", "incomplete")

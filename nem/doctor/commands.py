@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 from forz.errors import ForzError
-from nem import output
+from nem.commands import output
+from nem.commands.output import Columns
+from nem.commands.target import Control, Json, KeyFile, network_of, wants_json
 from nem.doctor import machine, network
 from nem.doctor.check import FAILED, SKIPPED, Check
-from nem.output import Columns
-from nem.target import Control, Json, KeyFile, network_of, wants_json
 
 app = typer.Typer()
 CHECKS: Columns = {key.upper(): key for key in ("check", "result", "detail")}

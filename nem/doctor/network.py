@@ -9,18 +9,18 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from forz import packets
-from forz.envelope import HEADER
 from forz.errors import ForzError
-from forz.frames import FABRIC_OVERHEAD
+from forz.formats import packets
 from forz.linux import network, udp
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.network import Network
-from forz.management import RUNNING, Announce
+from forz.protocol.envelope import HEADER
+from forz.protocol.frames import FABRIC_OVERHEAD
+from forz.protocol.management import RUNNING, Announce
 from forz.runtime.keyfile import read_keys
-from forz.runtime.wire import GROUP
+from forz.runtime.sockets import GROUP
 from nem.bootstrap.channel import Channel
 from nem.doctor.check import FAILED, OK, SKIPPED, WARNING, Check, judge
 

@@ -12,11 +12,11 @@ import typer
 
 from forz.errors import ForzError
 from forz.text import suggest
-from nem import output
+from nem.commands import output
+from nem.commands.output import Columns
+from nem.files.tomlfile import Section
 from nem.lab import graph, record, spec
 from nem.lab.node import Node
-from nem.output import Columns
-from nem.tomlfile import Section
 
 DEMO = Path(__file__).with_name("demo.toml")
 SUMMARY: Columns = {key.upper(): key for key in ("node", "kind", "state", "runs", "interfaces", "addresses")}

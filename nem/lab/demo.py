@@ -3,13 +3,13 @@
 import os
 
 from forz.errors import ForzError
-from nem import inspection, operation, output
+from nem.commands import inspection, operation, output
+from nem.files.tomlfile import Section
 from nem.lab import spec
 from nem.lab.commands import DEMO, SUMMARY
 from nem.lab.lab import Lab
 from nem.lab.node import wait_for
 from nem.lab.traceroute import traceroute
-from nem.tomlfile import Section
 
 _TARGET = "198.51.100.9"
 _PATH = ["10.0.1.1", _TARGET]

@@ -13,9 +13,9 @@ from typing import Any
 
 from forz.client import Client
 from forz.errors import ForzError
-from forz.keys import KEY_BYTES
 from forz.linux import sysctl
-from forz.messages import CE
+from forz.protocol.keys import KEY_BYTES
+from forz.protocol.messages import CE
 from nem.bootstrap import apply
 from nem.bootstrap.channel import Channel
 from nem.lab import routing, wiring

@@ -9,7 +9,7 @@ import json
 import sys
 import time
 
-from forz.bandwidth import Notification
+from forz.formats.bandwidth import Notification
 from forz.linux import packet
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace

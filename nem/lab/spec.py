@@ -6,11 +6,11 @@ import shlex
 from dataclasses import dataclass, field
 
 from forz import naming
-from forz.messages import CE, FE
+from forz.protocol.messages import CE, FE
 from forz.text import suggest
-from nem import router
+from nem.files import router
+from nem.files.tomlfile import Section
 from nem.lab.graph import End, Graph, Vertex
-from nem.tomlfile import Section
 
 MAX_NODES, MAX_LINKS = 500, 4000
 INTERNAL = {"ctl0": ipaddress.IPv4Network("172.30.0.0/16"), "data0": ipaddress.IPv4Network("172.31.0.0/16")}

@@ -19,9 +19,9 @@ import time
 import urllib.request
 
 from forz.errors import ForzError
+from nem.files.tomlfile import Section
 from nem.lab import record, routing, spec, wiring
 from nem.lab.lab import Lab
-from nem.tomlfile import Section
 
 PORTS = {1: "fe1-p1", 2: "fe1-p2", 3: "fe2-p1", 4: "fe2-p2"}
 FAR = {socket.AF_INET: "198.51.100.0/24", socket.AF_INET6: "2001:db8::/32"}

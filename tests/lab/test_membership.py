@@ -6,14 +6,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from ce.source import KernelSource
-from ce.vifs import Vifs
+from ce.kernel.source import KernelSource
+from ce.vifs.taps import Vifs
 from forz import naming
 from forz.linux import tap
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
-from forz.messages import Port
+from forz.protocol.messages import Port
 from tests.lab.harness import PORTS, SLOW_TO_START, becomes, eventually, standard
 
 

@@ -14,7 +14,8 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Dot1Q, Ether
 
 from forz.api import ForzError, Lsp, Protection, Pseudowire, Router, Side, Transit
-from nem.bench import traffic, wire
+from nem.bench import traffic
+from nem.bench.capture import listen
 from nem.lab import wiring
 from tests.lab.harness import eventually, standard, unique_name
 from tests.lab.lookups import KINDS
@@ -159,7 +160,7 @@ def test_push_swap_and_pop_with_trunks_classes_and_pseudowires(build, tmp_path, 
     assert eventually(lambda: "ttl=64" in lab.h3.ping("10.9.0.4", "-s 1472"))
 
     def crosses(source, sink, frame):
-        with wire.listen(sink.node, "eth0") as near, source.socket(socket.AF_PACKET, socket.SOCK_RAW) as out:
+        with listen(sink.node, "eth0") as near, source.socket(socket.AF_PACKET, socket.SOCK_RAW) as out:
             near.setsockopt(263, 8, 1)  # PACKET_AUXDATA, which has the outer tag
             out.sendto(bytes(frame), ("eth0", 0))
 

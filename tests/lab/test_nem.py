@@ -10,7 +10,7 @@ import pytest
 
 from forz.linux import udp
 from forz.linux.beacon import GROUP
-from forz.management import CHECK, Assignment, Order
+from forz.protocol.management import CHECK, Assignment, Order
 from nem.bootstrap.channel import Channel
 from tests.lab.harness import FORZ, PORTS, eventually, standard
 

@@ -9,9 +9,9 @@ import pytest
 
 from forz.api import ForzError, Router
 from nem.bench import flows, traffic
+from nem.files.tomlfile import Section
 from nem.lab.commands import DEMO
 from nem.lab.radio import Radio
-from nem.tomlfile import Section
 from tests.lab.harness import becomes, eventually, unique_name
 from tests.lab.test_bfd import Capture
 from tests.lab.test_mpls import declare, drop, lsp, network, protect, rows, start, working

@@ -5,17 +5,17 @@ import itertools
 import math
 import random
 
-from forz.association import Association, Joined
-from forz.envelope import ALL_FES, Envelope
 from forz.errors import Cause, Rejected
-from forz.keys import Keyring
-from forz.messages import CE, FE, Endpoint, Profile
+from forz.protocol.association import Association, Joined
+from forz.protocol.envelope import ALL_FES, Envelope
+from forz.protocol.keys import Keyring
+from forz.protocol.messages import CE, FE, Endpoint, Profile
+from forz.protocol.transport import Traits
 from forz.replication.delivery import Delivery
 from forz.replication.follower import Follower
 from forz.replication.hold import HoldRule
 from forz.replication.leader import Leader, Policy
 from forz.replication.log import Log
-from forz.transport import Traits
 from transports.memory import MemoryNetwork, MemoryTransport
 
 KEYS = Keyring([bytes(range(32))])

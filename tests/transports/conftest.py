@@ -7,8 +7,8 @@ import threading
 import pytest
 
 import transports
-from forz.envelope import Message
-from forz.transport import Site, Traits, Tuning
+from forz.protocol.envelope import Message
+from forz.protocol.transport import Site, Traits, Tuning
 from nem.bench import stage
 from tests.lab.harness import Box, eventually, running, unique_name
 from transports.memory import MemoryNetwork, MemoryTransport

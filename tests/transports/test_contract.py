@@ -1,4 +1,4 @@
-"""The contract in forz/transport.py, for every transport."""
+"""The contract in forz/protocol/transport.py, for every transport."""
 
 import random
 import socket

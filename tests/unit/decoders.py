@@ -17,26 +17,27 @@ from fe.mpls import labels, measure, psc
 from fe.oam import lldp
 from fe.oam.bfd import Control, Invalid, Parameters
 from fe.oam.bfd import Session as BfdSession
-from forz import bandwidth, declared, frames, management, offloads, packets, payload, steering
-from forz.association import Association
-from forz.envelope import Envelope, Message, Type
-from forz.keys import parse_keys
+from forz.formats import bandwidth, offloads, packets
+from forz.formats.packets import Malformed
 from forz.linux import neighbors
-from forz.messages import Answer, Query, Share
 from forz.netlink import codec, describe, objects, routes
 from forz.netlink.gate import Gate
-from forz.packets import Malformed
+from forz.protocol import declared, frames, management, payload, steering
+from forz.protocol.association import Association
+from forz.protocol.envelope import Envelope, Message, Type
+from forz.protocol.keys import parse_keys
+from forz.protocol.messages import Answer, Query, Share
+from forz.protocol.transport import Traits
 from forz.replication import plan
 from forz.replication.delivery import Delivery
 from forz.replication.follower import Follower
 from forz.replication.leader import Leader, Policy
 from forz.replication.log import Log
-from forz.transport import Traits
-from nem import router
 from nem.bench import reader
+from nem.files import router
+from nem.files.tomlfile import Section
 from nem.lab import spec
 from nem.lab.commands import DEMO
-from nem.tomlfile import Section
 from tests.simulation.kernel import Kernel
 from tests.unit import samples
 from tests.unit.test_bgp_messages import SAMPLES as BGP

@@ -1,10 +1,13 @@
 """One message of each type, made from fixed values. docs/protocol.md shows the first."""
 
-from forz import frames, payload
-from forz.envelope import ALL, ALL_FES, Envelope, Type
-from forz.keys import Keyring
-from forz.management import Announce, Assignment, Interface, Order, Solicit
-from forz.messages import (
+from forz.naming import port_index
+from forz.netlink.links import UP, Link
+from forz.netlink.neighbors import Neighbor
+from forz.protocol import frames, payload
+from forz.protocol.envelope import ALL, ALL_FES, Envelope, Type
+from forz.protocol.keys import Keyring
+from forz.protocol.management import Announce, Assignment, Interface, Order, Solicit
+from forz.protocol.messages import (
     Ack,
     Answer,
     Begin,
@@ -27,9 +30,6 @@ from forz.messages import (
     Roll,
     Share,
 )
-from forz.naming import port_index
-from forz.netlink.links import UP, Link
-from forz.netlink.neighbors import Neighbor
 from forz.replication.image import Image, block_of, pack_digests
 from forz.replication.log import ENTRY, Kind
 from tests.simulation.kernel import nexthop, route

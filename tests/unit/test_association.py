@@ -3,11 +3,11 @@ from dataclasses import replace
 
 import pytest
 
-from forz.association import Association, Duplicate, Joined, Left, Lost, Unanswered
-from forz.envelope import ALL, Envelope, Type
 from forz.errors import Cause, Rejected
-from forz.messages import Endpoint
-from forz.replay import WINDOW, ReplayWindow
+from forz.protocol.association import Association, Duplicate, Joined, Left, Lost, Unanswered
+from forz.protocol.envelope import ALL, Envelope, Type
+from forz.protocol.messages import Endpoint
+from forz.protocol.replay import WINDOW, ReplayWindow
 from tests.unit.samples import KEYS, PROFILE
 
 

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fe.mpls.balance import POLICIES, Sample, choose
-from forz.bandwidth import Notification
-from forz.mpls import Radio
-from forz.packets import Malformed
+from forz.formats.bandwidth import Notification
+from forz.formats.packets import Malformed
+from forz.protocol.mpls import Radio
 
 VOICE, BULK = 30, 50
 

@@ -6,11 +6,11 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
-from forz import frames, payload
 from forz.errors import Cause, ForzError, Rejected
-from forz.messages import Ack, Answer, Bye
 from forz.netlink import codec
 from forz.netlink.gate import Gate
+from forz.protocol import frames, payload
+from forz.protocol.messages import Ack, Answer, Bye
 from tests.unit import samples
 from tests.unit.decoders import DECODERS, PAYLOADS
 

@@ -7,11 +7,11 @@ import pytest
 from ce.roster import Entry, Roster
 from forz import naming
 from forz.errors import ForzError
-from forz.keys import parse_keys
+from forz.protocol.keys import parse_keys
 from forz.text import printable, read_text
+from nem.files.tomlfile import Section
 from nem.lab import spec
 from nem.lab.commands import DEMO
-from nem.tomlfile import Section
 
 KEY = bytes(range(32))
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]

@@ -2,9 +2,9 @@
 
 import pytest
 
-from forz import payload
-from forz.envelope import Type
-from forz.messages import Ack, Begin, Block, Blocks, End, Fetch, Probe
+from forz.protocol import payload
+from forz.protocol.envelope import Type
+from forz.protocol.messages import Ack, Begin, Block, Blocks, End, Fetch, Probe
 from forz.replication.follower import Follower
 from forz.replication.image import Image, pack_digests
 from forz.replication.log import Kind, Log

@@ -33,7 +33,9 @@ def test_a_package_imports_only_those_below_it(package):
 
 def test_the_protocol_has_no_sockets_and_no_clock():
     files = [
-        path for folder in ("", "netlink", "replication") for path in (ROOT / "forz" / folder).glob("*.py")
+        path
+        for folder in ("", "protocol", "formats", "netlink", "replication")
+        for path in (ROOT / "forz" / folder).glob("*.py")
     ]
     banned = ("socket.socket", "asyncio", "time", "threading", "select", "forz.linux", "forz.runtime")
     for path in set(files) - {ROOT / "forz/client.py"}:

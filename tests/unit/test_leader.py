@@ -2,13 +2,13 @@
 
 import pytest
 
-from forz import payload
-from forz.envelope import Type
-from forz.messages import Outcome, Report
+from forz.protocol import payload
+from forz.protocol.envelope import Type
+from forz.protocol.messages import Outcome, Report
+from forz.protocol.transport import Traits
 from forz.replication.delivery import Delivery
 from forz.replication.leader import Leader, Policy
 from forz.replication.log import Log
-from forz.transport import Traits
 from tests.simulation.kernel import Kernel, link, route
 
 EPOCH, SETTLED, NEW = 7, 1, 2

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from fe.mpls.measure import Delay, Loss
 from fe.mpls.tables import Tables
-from forz import declared, mpls
 from forz.errors import ForzError
-from forz.mpls import Additions, Lsp, Mpls, Pseudowire
-from forz.packets import Malformed
-from nem import router
-from nem.tomlfile import Section
+from forz.formats.packets import Malformed
+from forz.protocol import declared, mpls
+from forz.protocol.mpls import Additions, Lsp, Mpls, Pseudowire
+from nem.files import router
+from nem.files.tomlfile import Section
 
 FILE = """
 backend = "ixp"

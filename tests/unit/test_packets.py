@@ -3,7 +3,7 @@
 import pytest
 from scapy.layers.inet import IP
 
-from forz import packets
+from forz.formats import packets
 
 RECORD_ROUTE, ROUTER_ALERT = bytes.fromhex("07 07 04 00000000 01"), bytes.fromhex("94 04 0000")
 

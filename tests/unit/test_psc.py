@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from fe.mpls import psc
 from fe.mpls.psc import Message, Psc
-from forz.packets import Malformed
+from forz.formats.packets import Malformed
 
 REMOTE = {
     "LO": (psc.LO, 0, 0), "SF-P": (psc.SF, 0, 0), "FS": (psc.FS, 1, 1), "SF-W": (psc.SF, 1, 1),

@@ -7,10 +7,10 @@ from fe import backends
 from fe import main as fe_main
 from forz import state
 from forz.errors import ForzError
-from forz.management import ASSIGNABLE, Assignment
-from nem import router
+from forz.protocol.management import ASSIGNABLE, Assignment
+from nem.files import router
+from nem.files.tomlfile import Section
 from nem.lab import spec
-from nem.tomlfile import Section
 from tests.unit.test_files import ENCODINGS
 
 FILE = """

@@ -9,9 +9,9 @@ import pytest
 from scapy.layers.inet import IP, TCP, UDP
 
 from forz.dissector import Forz, ForzBody, ForzData, ForzLog, ForzStream
-from forz.envelope import Envelope, Type
 from forz.errors import Cause, Rejected
-from forz.keys import Keyring
+from forz.protocol.envelope import Envelope, Type
+from forz.protocol.keys import Keyring
 from tests.unit import samples
 
 GOLDEN = {

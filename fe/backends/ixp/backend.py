@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from fe import backends
-from fe.backend import Host, Packet, is_real_port
+from fe.backends.contract import Host, Packet, is_real_port
 from fe.backends.ixp import exceptions
 from fe.backends.ixp.api import Device, LabelDevice, Match, Port
 from fe.backends.ixp.hops import NextHops
@@ -23,15 +23,16 @@ from fe.backends.ixp.mirror import Mirror
 from fe.backends.kernel.backend import KernelBackend
 from fe.backends.kernel.trace import ingress_of
 from fe.mpls.tables import LabelSwitch
-from forz import mpls, naming
+from forz import naming
 from forz.errors import ForzError
 from forz.linux import sysctl
-from forz.messages import Filter, Finding
 from forz.netlink import codec, describe, objects
 from forz.netlink.addresses import Address
 from forz.netlink.codec import ADDRESS_BYTES, BODY, INET, INET6
 from forz.netlink.links import NOARP, Link
 from forz.netlink.rules import Rule
+from forz.protocol import mpls
+from forz.protocol.messages import Filter, Finding
 from forz.replication.image import FAMILY_BLOCKS, Image
 from forz.replication.table import Refusal
 from forz.runtime.api import Command, Items

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Mapping
 
 from fe.backends.ixp.api import LOCAL, Match, prefix_key
-from forz.messages import Filter
 from forz.netlink import routes, rules
 from forz.netlink.addresses import Address
 from forz.netlink.rules import Rule
-from forz.steering import prefix_of
+from forz.protocol.messages import Filter
+from forz.protocol.steering import prefix_of
 
 EVERYTHING = (Match(),)
 

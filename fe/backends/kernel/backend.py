@@ -5,22 +5,23 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from fe.backend import Host, Packet
+from fe.backends.contract import Host, Packet
 from fe.backends.kernel import scaffold, trace
 from fe.backends.kernel.drift import Drift
 from fe.backends.kernel.punt import Punt
 from fe.backends.kernel.resolver import Resolver
-from fe.fabric import Fabric
 from fe.mpls.tables import LabelSwitch
-from forz import mpls, naming
+from fe.router.links import MirroredLinks
+from forz import naming
 from forz.errors import ForzError
 from forz.linux import sysctl
 from forz.linux.table import KernelTable
-from forz.messages import FE, Filter, Finding
 from forz.netlink import codec, objects
 from forz.netlink.gate import Gate
 from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
+from forz.protocol import mpls
+from forz.protocol.messages import FE, Filter, Finding
 from forz.replication.table import Refusal
 from forz.runtime.api import Command
 
@@ -55,14 +56,14 @@ class KernelBackend(KernelTable):
         sysctl.require(self._namespace, _SYSCTLS)
         host.inner.set_up(naming.LOOPBACK)
         self._gate = Gate()
-        self._fabric = Fabric(host)
-        self._punt = Punt(host, self._fabric)
+        self._mirrored = MirroredLinks(host)
+        self._punt = Punt(host, self._mirrored)
         self._resolver = Resolver(host)
         self._drift = Drift(host)
 
     def objects(self) -> list[bytes]:
-        self._fabric.aim_all()
-        foreign = {link.index for link in self._host.inner.all() if not self._fabric.mirrors(link)}
+        self._mirrored.aim_all()
+        foreign = {link.index for link in self._host.inner.all() if not self._mirrored.mirrors(link)}
         held = super().objects()
         return [each for each in held if each[4] != codec.NEWLINK or Link.parse(each).index not in foreign]
 
@@ -90,7 +91,7 @@ class KernelBackend(KernelTable):
             requests, lambda each: objects.class_of(each) == codec.NEWLINK
         ):
             if about_links:
-                refusals += filter(None, map(self._fabric.apply, run))
+                refusals += filter(None, map(self._mirrored.apply, run))
                 self._punt.update()
             else:
                 refusals += retry(self.netlink.write(list(run)))
@@ -129,7 +130,7 @@ class KernelBackend(KernelTable):
             self._resolver.table.resolve(neighbor)
 
     def set_peer(self, fe: int, address: str | None) -> None:
-        self._fabric.set_peer(fe, address)
+        self._mirrored.set_peer(fe, address)
         if address:
             self._resolver.peer_joined(fe)
 
@@ -158,7 +159,7 @@ class KernelBackend(KernelTable):
         raise ForzError(f"this FE {mpls.INCAPABLE}.")
 
     def close(self) -> None:
-        self._fabric.close()
+        self._mirrored.close()
         self.set_lineage("")
         self._punt.close()
 

@@ -8,7 +8,7 @@ import asyncio
 import struct
 from collections.abc import Callable
 
-from fe.nftables import Ruleset
+from fe.router.nftables import Ruleset
 from forz.errors import ForzError
 from forz.linux import netlink
 from forz.linux.namespace import Namespace

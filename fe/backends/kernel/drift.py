@@ -2,7 +2,7 @@
 
 import asyncio
 
-from fe.backend import Host
+from fe.backends.contract import Host
 from forz import naming
 from forz.linux import netlink
 from forz.linux.netlink import Monitor

@@ -5,20 +5,20 @@ Routing protocols have a TAP to themselves, so that no flood of other traffic ca
 
 import json
 
-from fe import nftables
-from fe.backend import HELPER_GROUP, Host, is_real_port
+from fe.backends.contract import HELPER_GROUP, Host, is_real_port
 from fe.backends.kernel import ruleset
 from fe.backends.kernel.datagrams import Datagrams
 from fe.backends.kernel.ruleset import Wiring
-from fe.fabric import STAND_IN_MAC, Fabric, helpers
+from fe.router import nftables
+from fe.router.links import STAND_IN_MAC, MirroredLinks, helpers
 from forz import naming
-from forz.frames import OFFLOAD_BYTES
+from forz.formats.packets import IPV4, IPV6, fragments
 from forz.linux import packet, sysctl, tap
-from forz.messages import Filter
 from forz.netlink import links
 from forz.netlink.codec import U32
 from forz.netlink.links import Link
-from forz.packets import IPV4, IPV6, fragments
+from forz.protocol.frames import OFFLOAD_BYTES
+from forz.protocol.messages import Filter
 from forz.runtime.datapath import Attachment
 
 _QUEUE = 4096
@@ -47,8 +47,8 @@ def undo_forwarding(frame: bytes, port_mac: bytes) -> bytes:
 
 
 class Punt:
-    def __init__(self, host: Host, fabric: Fabric) -> None:
-        self._host, self._fabric, self._inner = host, fabric, host.inner
+    def __init__(self, host: Host, mirrored: MirroredLinks) -> None:
+        self._host, self._mirrored, self._inner = host, mirrored, host.inner
         self._namespace = host.inner.netlink.namespace
         self.filters: list[Filter] = []
         self._macs: dict[int, bytes] = {}
@@ -63,7 +63,7 @@ class Punt:
         for index in set(self._macs) - {port.index for port in ports}:
             del self._macs[index]
             self._host.datapath.detach(index)
-        self._fabric.remove_helpers(keep=wanted)
+        self._mirrored.remove_helpers(keep=wanted)
         rewired = False
         for port in ports:
             intact = all(index in known and known[index].up for index in _helpers(port.index))
@@ -79,7 +79,7 @@ class Punt:
         stand_ins = {
             i: link.name
             for i, link in known.items()
-            if self._fabric.is_slow_path(link) and nftables.is_plain(link)
+            if self._mirrored.is_slow_path(link) and nftables.is_plain(link)
         }
         rules = ruleset.build(wirings, stand_ins, self.filters, can_log=self._datagrams.available)
         self._ruleset.load(rules, again=rewired)
@@ -108,7 +108,7 @@ class Punt:
             for index in known.keys() & _helpers(port.index):
                 self._inner.delete(index)
         if not self._inner.get(end):
-            self._fabric.create(end, end_name, naming.vni_of(port.index), on_fabric=True)
+            self._mirrored.create(end, end_name, naming.vni_of(port.index), on_fabric=True)
         descriptors = tuple(tap.attach(self._namespace, name, index) for index, name in taps)
         for index, name in _helpers(port.index).items():
             sysctl.write(self._namespace, {f"ipv6/conf/{name}/disable_ipv6": "1"})  # they must send nothing

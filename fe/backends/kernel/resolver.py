@@ -6,14 +6,14 @@ the neighbour on the real port, and tells every element whenever one's address c
 
 import asyncio
 
-from fe.backend import Host
+from fe.backends.contract import Host
 from forz import naming
-from forz.envelope import ALL
 from forz.linux import netlink
 from forz.linux.neighbors import NeighborTable, question
 from forz.linux.netlink import Monitor
 from forz.netlink import codec, neighbors
 from forz.netlink.neighbors import Neighbor
+from forz.protocol.envelope import ALL
 
 
 class Resolver:

@@ -4,11 +4,11 @@ import ipaddress
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from fe import policy
 from fe.backends.kernel import datagrams
-from fe.nftables import TABLE
-from fe.policy import RATES
-from forz.messages import Filter
+from fe.router import policers
+from fe.router.nftables import TABLE
+from fe.router.policers import RATES
+from forz.protocol.messages import Filter
 
 
 def _set(numbers: Iterable[int]) -> str:
@@ -19,16 +19,16 @@ _NO_GATEWAY = "169.254.70.90"  # the TAP resolves no neighbours, so any address 
 _FRAGMENTED = "465a:0"
 """A priority, which outlasts reassembly. A mark would too, but routing rules can see marks."""
 _ROUTING = (
-    f"meta l4proto {_set(policy.ROUTING_PROTOCOLS)}",
-    f"tcp dport {_set(policy.ROUTING_TCP)} tcp flags & (syn | ack) != syn",
-    f"tcp sport {_set(policy.ROUTING_TCP)}",
-    f"udp dport {_set(policy.ROUTING_UDP)}",
+    f"meta l4proto {_set(policers.ROUTING_PROTOCOLS)}",
+    f"tcp dport {_set(policers.ROUTING_TCP)} tcp flags & (syn | ack) != syn",
+    f"tcp sport {_set(policers.ROUTING_TCP)}",
+    f"udp dport {_set(policers.ROUTING_UDP)}",
     "meta protocol 0x0004",  # LLC, which carries IS-IS
     "meta protocol 0x8870",  # and its jumbo frames
 )
 _CLASSES = (
     *((match, "routing") for match in _ROUTING),
-    (f"icmpv6 type {_set(policy.NEIGHBOR_ICMPV6)}", "neighbor"),
+    (f"icmpv6 type {_set(policers.NEIGHBOR_ICMPV6)}", "neighbor"),
     ("meta l4proto { 1, 58 }", "icmp"),  # by number: a minimal system has no /etc/protocols
     ("tcp flags & (syn | ack) == syn", "connect"),
     ("meta l4proto 6", "tcp"),
@@ -63,7 +63,7 @@ def _match(wanted: Filter) -> str:
 def _port(wiring: Wiring, filters: list[Filter]) -> Iterable[str]:
     index, urgent = wiring.index, wiring.urgent_tap
     for name, rate in RATES.items():
-        yield f"limit {name}{index} {{ rate over {rate}/second burst {policy.burst(rate)} packets }}"
+        yield f"limit {name}{index} {{ rate over {rate}/second burst {policers.burst(rate)} packets }}"
         tap = urgent if name in ("routing", "neighbor") else wiring.bulk_tap
         yield f'chain {name}{index} {{ {_police(name, index)}; fwd to "{tap}"; }}'
     yield f"chain punt{index} {{"
@@ -118,7 +118,7 @@ def _other_tables(ports: list[Wiring], can_log: bool) -> Iterable[str]:
     The copy is routed into the TAP, which makes it look as if it had taken the slow path.
     What came in fragments goes to `datagrams`, or failing that loses the copy's DF bit where Linux allows it.
     """
-    rate, burst = RATES["other"], policy.burst(RATES["other"])
+    rate, burst = RATES["other"], policers.burst(RATES["other"])
     limit = f"limit rate {rate}/second burst {burst} packets"
     log = f"{limit} limit rate {1500 * rate} bytes/second log group {datagrams.GROUP} queue-threshold 1"
     yield f"table ip {TABLE} {{ chain catch {{ type filter hook input priority 0;"

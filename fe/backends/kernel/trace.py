@@ -4,7 +4,7 @@ import contextlib
 import errno
 from typing import Any
 
-from fe.backend import Host, Packet
+from fe.backends.contract import Host, Packet
 from forz import naming
 from forz.linux.neighbors import NeighborTable
 from forz.netlink import codec, describe, routes

@@ -8,28 +8,28 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fe.backend import Host, Packet
+from fe.backends.contract import Host, Packet
 from fe.backends.pcap import lookup
 from fe.backends.pcap.fib import Fib
 from fe.backends.pcap.forwarder import Forwarder, stays_on_link
 from fe.backends.pcap.plumbing import Plumbing
 from fe.backends.pcap.switch import Switch
-from fe.fabric import Fabric
 from fe.mpls.labels import INSIDE, MPLS
 from fe.mpls.tables import LabelSwitch
+from fe.router.links import MirroredLinks
 from forz import naming
 from forz.errors import Rejected
 from forz.linux import sysctl
-from forz.messages import Filter, Finding
 from forz.netlink import codec, describe, objects, routes
 from forz.netlink.codec import BODY, INET, INET6
 from forz.netlink.links import Link
 from forz.netlink.neighbors import PROXY, Neighbor
 from forz.netlink.rules import Flow
+from forz.protocol.messages import Filter, Finding
+from forz.protocol.steering import Matcher
 from forz.replication.image import Image
 from forz.replication.table import Refusal
 from forz.runtime.api import Command
-from forz.steering import Matcher
 
 _SYSCTLS = {"ipv4/ip_forward": "0"} | {f"ipv6/conf/{each}/disable_ipv6": "1" for each in ("default", "all")}
 _REASONS = {lookup.NO_ROUTE: "no route", routes.UNREACHABLE: "unreachable", routes.PROHIBIT: "prohibited"}
@@ -43,9 +43,9 @@ class PcapBackend:
         self._host = host
         sysctl.require(host.inner.netlink.namespace, _SYSCTLS)
         host.inner.set_up(naming.LOOPBACK)
-        self._fib, self._fabric = Fib(), Fabric(host)
+        self._fib, self._mirrored = Fib(), MirroredLinks(host)
         self._plumbing = Plumbing(
-            host, self._fabric, lambda port, frame: self._forwarder.receive(port, frame), self._from_fabric
+            host, self._mirrored, lambda port, frame: self._forwarder.receive(port, frame), self._from_fabric
         )
         self._forwarder = Forwarder(host, self._fib, self._plumbing.senders.send, self._plumbing.punt)
         self._discovery = self._forwarder.discovery
@@ -54,7 +54,7 @@ class PcapBackend:
         self._tick()
 
     def objects(self) -> list[bytes]:
-        self._fabric.aim_all()
+        self._mirrored.aim_all()
         self._read_links()
         return [*filter(None, map(Link.canonical, self._fib.links.values())), *self._fib.objects()]
 
@@ -109,7 +109,7 @@ class PcapBackend:
         self._discovery.cache.use((neighbor.index, neighbor.address), time.monotonic())
 
     def set_peer(self, fe: int, address: str | None) -> None:
-        self._fabric.set_peer(fe, address)
+        self._mirrored.set_peer(fe, address)
 
     def neighbor_message(self, sender: int, kind: int, neighbor: Neighbor) -> None:
         self._discovery.from_peer(sender, kind, neighbor)
@@ -171,7 +171,7 @@ class PcapBackend:
     def close(self) -> None:
         self._timer.cancel()
         self._plumbing.close()
-        self._fabric.close()
+        self._mirrored.close()
 
     def _from_fabric(self, port: int, frame: bytes) -> None:
         if not frame.startswith(INSIDE):
@@ -182,7 +182,7 @@ class PcapBackend:
     def _object(self, request: bytes) -> Refusal | None:
         kind = objects.class_of(request)
         if kind == codec.NEWLINK:
-            refusal = self._fabric.apply(request)
+            refusal = self._mirrored.apply(request)
             self._read_links()
             return refusal
         if kind == codec.NEWNEIGH:
@@ -215,7 +215,7 @@ class PcapBackend:
         """True if they have changed."""
         known = {link.index: link for link in self._host.inner.all()}
         mirrored = {
-            i: link for i, link in known.items() if i < naming.HELPER_BASE and self._fabric.mirrors(link)
+            i: link for i, link in known.items() if i < naming.HELPER_BASE and self._mirrored.mirrors(link)
         }
         before = self._fib.links
         self._fib.set_links(mirrored)

@@ -4,17 +4,18 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from fe.backend import Host
+from fe.backends.contract import Host
 from fe.backends.pcap import lookup
 from fe.backends.pcap.fib import Fib
 from fe.backends.pcap.neighbors import Cache, Key
-from forz import naming, packets
-from forz.envelope import ALL
+from forz import naming
+from forz.formats import packets
+from forz.formats.packets import ARP, BROADCAST, IPV6, Malformed
 from forz.linux.neighbors import question
 from forz.netlink import codec, neighbors, routes
 from forz.netlink.codec import INET, INET6
 from forz.netlink.neighbors import Neighbor
-from forz.packets import ARP, BROADCAST, IPV6, Malformed
+from forz.protocol.envelope import ALL
 
 SOLICITATION, ADVERTISEMENT = 135, 136
 _ETHERNET_AND_IPV4 = bytes.fromhex("000108000604")

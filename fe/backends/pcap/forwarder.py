@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from fe.backend import Host
+from fe.backends.contract import Host
 from fe.backends.pcap import lookup
 from fe.backends.pcap.discovery import ADVERTISEMENT, SOLICITATION, Discovery
 from fe.backends.pcap.fib import Fib
@@ -12,13 +12,14 @@ from fe.backends.pcap.lookup import NO_ROUTE, Decision
 from fe.backends.pcap.policer import Policer, class_of
 from fe.backends.pcap.routes import Hop
 from fe.backends.pcap.switch import Switch
-from fe.policy import Bucket
-from forz import naming, packets
+from fe.router.policers import Bucket
+from forz import naming
+from forz.formats import packets
+from forz.formats.packets import ARP, ICMPV6, IPV4, IPV6, TCP, UDP, Malformed
 from forz.netlink import links, routes
 from forz.netlink.codec import INET
 from forz.netlink.rules import Flow
-from forz.packets import ARP, ICMPV6, IPV4, IPV6, TCP, UDP, Malformed
-from forz.steering import Matcher, five_tuple
+from forz.protocol.steering import Matcher, five_tuple
 
 FATES = ("forwarded", "punted", "slow", "dropped", "malformed")
 _Error = tuple[tuple[int, int], tuple[int, int]]

@@ -10,16 +10,16 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fe import nftables
-from fe.backend import HELPER_GROUP, Host, is_real_port
+from fe.backends.contract import HELPER_GROUP, Host, is_real_port
 from fe.backends.pcap.libpcap import Capture
-from fe.fabric import Fabric, helpers
+from fe.router import nftables
+from fe.router.links import MirroredLinks, helpers
 from forz import naming
-from forz.frames import OFFLOAD_BYTES
 from forz.linux import packet, sysctl, tap
 from forz.netlink import links
 from forz.netlink.codec import U32
 from forz.netlink.links import Link
+from forz.protocol.frames import OFFLOAD_BYTES
 from forz.runtime.datapath import Attachment
 
 _BURST = 256
@@ -34,10 +34,12 @@ class _Wired:
 
 
 class Plumbing:
-    def __init__(self, host: Host, fabric: Fabric, from_port: _Handler, from_fabric: _Handler) -> None:
+    def __init__(
+        self, host: Host, mirrored: MirroredLinks, from_port: _Handler, from_fabric: _Handler
+    ) -> None:
         self.senders = packet.Senders(host.inner)
         """For this FE's ports, and the proxies of the others."""
-        self._host, self._fabric, self._handlers = host, fabric, (from_port, from_fabric)
+        self._host, self._mirrored, self._handlers = host, mirrored, (from_port, from_fabric)
         self._namespace = host.inner.netlink.namespace
         self._loop = asyncio.get_running_loop()
         self._ruleset = nftables.Ruleset(self._namespace)
@@ -52,7 +54,7 @@ class Plumbing:
             )
             if not intact or wired.captures[0].size < ports[index].mtu + _HEADERS:
                 self._unwire(index)
-        self._fabric.remove_helpers(keep={each for index in self._wired for each in helpers(index, "xij")})
+        self._mirrored.remove_helpers(keep={each for index in self._wired for each in helpers(index, "xij")})
         new = ports.keys() - self._wired.keys()
         for index in new:
             self._wire(ports[index])
@@ -77,7 +79,7 @@ class Plumbing:
 
     def _wire(self, port: Link) -> None:
         (end, end_name), *sinks = helpers(port.index, "xij").items()
-        self._fabric.create(end, end_name, naming.vni_of(port.index), on_fabric=True)
+        self._mirrored.create(end, end_name, naming.vni_of(port.index), on_fabric=True)
         taps = [tap.sink(self._namespace, name, index) for index, name in sinks]
         for index, name in helpers(port.index, "xij").items():
             sysctl.write(self._namespace, {f"ipv6/conf/{name}/disable_ipv6": "1"})

@@ -8,10 +8,10 @@ from fe.mpls.entrance import Entrance
 from fe.mpls.labels import ANY_NEIGHBOR, BOTTOM, GAL, INSIDE, MPLS
 from fe.mpls.live import Live
 from fe.mpls.tables import TRANSIT, WIRE, Path, Tables
-from forz import packets
+from forz.formats import packets
+from forz.formats.packets import IPV4, IPV6
 from forz.linux import packet, shaper
 from forz.linux.devices import Devices
-from forz.packets import IPV4, IPV6
 
 _VLAN = b"\x81\x00"
 _CONTROL_WORD = bytes(4)

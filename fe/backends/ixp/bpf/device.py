@@ -10,13 +10,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fe.backend import Host
+from fe.backends.contract import Host
 from fe.backends.ixp.api import FATES, FIRST_HOP, Capacity, Match, Path, Port, Verdict
 from fe.backends.ixp.bpf import libbpf, memory
 from fe.backends.ixp.bpf.labels import BpfSwitch
 from fe.backends.ixp.bpf.memory import Memory
 from fe.backends.ixp.bpf.trie import Trie
-from forz import naming, packets
+from forz import naming
+from forz.formats import packets
 from forz.linux import xdp
 from forz.netlink import describe
 from forz.netlink.codec import INET, INET6, U32

@@ -6,18 +6,17 @@ import socket
 import struct
 from collections.abc import Callable
 
-from fe import fabric
-from fe.backend import HELPER_GROUP, Host
+from fe.backends.contract import HELPER_GROUP, Host
 from fe.backends.ixp.bpf import libbpf
-from fe.fabric import HAIRPIN
 from fe.mpls.entrance import Entrance
 from fe.mpls.tables import Tables
+from fe.router.links import HAIRPIN, MAX_MTU, helpers
+from forz.formats.packets import Malformed
 from forz.linux import offloads, packet, shaper, sysctl
 from forz.linux.devices import link_request
 from forz.linux.netlink import attach_filter
 from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
-from forz.packets import Malformed
 
 _NAMES = {HAIRPIN: "forz-in", HAIRPIN + 1: "forz-out"}
 _PATH = struct.Struct("<13I12s")
@@ -60,7 +59,7 @@ class BpfSwitch:
         self._held = wanted
         self._hairpin()
         hooks = {HAIRPIN + 1: "forz_hairpin"} | dict.fromkeys(tables.own, "forz_labels")
-        hooks |= {end: "forz_handed" for port in tables.own for end in fabric.helpers(port, "x")}
+        hooks |= {end: "forz_handed" for port in tables.own for end in helpers(port, "x")}
         for index, program in hooks.items():  # each time, since a link may be new at its old index
             if self._inner.get(index):
                 self._loaded.program(program).attach(self._namespace, index, first=True)
@@ -88,7 +87,7 @@ class BpfSwitch:
         offloads.disable(self._namespace, _NAMES[HAIRPIN])
         for index, name in _NAMES.items():
             sysctl.write(self._namespace, {f"ipv6/conf/{name}/disable_ipv6": "1"})
-            settings = {links.GROUP: U32.pack(HELPER_GROUP), links.MTU: U32.pack(fabric.MAX_MTU)}
+            settings = {links.GROUP: U32.pack(HELPER_GROUP), links.MTU: U32.pack(MAX_MTU)}
             self._inner.change(index, settings, links.UP | links.NOARP, links.UP | links.NOARP)
         self._stop_listening()
         self._exceptions = sock = self._namespace.socket(socket.AF_PACKET, socket.SOCK_RAW)

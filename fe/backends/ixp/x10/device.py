@@ -7,18 +7,18 @@ import struct
 from collections import Counter
 from collections.abc import Sequence
 
-from fe.backend import Host
+from fe.backends.contract import Host
 from fe.backends.ixp.api import FATES, Port
 from fe.backends.ixp.bpf import libbpf
 from fe.backends.ixp.x10.pipeline import Pipeline
-from fe.fabric import helpers
-from forz import packets
-from forz.frames import OFFLOAD_BYTES
+from fe.router.links import helpers
+from forz.formats import packets
+from forz.formats.packets import TCP, UDP, Malformed
 from forz.linux import sysctl, tap
 from forz.linux.packet import Senders
 from forz.netlink import links
 from forz.netlink.codec import U32
-from forz.packets import TCP, UDP, Malformed
+from forz.protocol.frames import OFFLOAD_BYTES
 
 _BURST = 128
 _CELL_BYTES = 18

@@ -1,0 +1,141 @@
+"""The CE's virtual interfaces: a TAP for each port of each FE.
+
+A new VIF takes its state from the port. From then on the port follows the VIF, except for carrier.
+A VIF outlives the daemon and its FE, and goes only when its port is taken out of the router.
+"""
+
+import contextlib
+import functools
+import os
+
+from ce.kernel.source import KernelSource
+from ce.vifs.keeper_client import KeeperClient
+from forz import naming
+from forz.errors import ForzError
+from forz.linux import tap
+from forz.linux.devices import Devices
+from forz.netlink import codec, links
+from forz.netlink.codec import BODY, U32
+from forz.netlink.gate import Gate
+from forz.protocol.messages import Port
+from forz.runtime.datapath import Attachment, DataPath
+
+_ADDRESSES = Gate([codec.NEWADDR])
+_NEW_MTU = 1500
+
+
+class Vifs:
+    def __init__(self, devices: Devices, source: KernelSource, datapath: DataPath) -> None:
+        self._devices, self._source, self._datapath = devices, source, datapath
+        self._namespace = devices.netlink.namespace
+        self._taps: dict[int, int] = {}
+        self._keeper = KeeperClient(self._namespace, self._taps.values)
+
+    def adopt(self) -> bool:
+        """Take over the VIFs of an earlier run. False if they have been without carrier meanwhile."""
+        kept = {tap.name_of(descriptor): descriptor for descriptor in self._keeper.open()}
+        unbroken = True
+        for link in self._devices.all():
+            if not naming.is_port(link.index):
+                continue
+            if link.kind != "tun":
+                raise ForzError(f"{link.name} in the router namespace is an FE's device. Check --netns.")
+            if link.name in kept:
+                self._serve(link.index, kept.pop(link.name))
+            else:
+                unbroken = False
+                self._attach(link.name, link.index)
+        for descriptor in kept.values():
+            os.close(descriptor)
+        return unbroken
+
+    def owners(self) -> dict[int, str]:
+        """The name of each FE that has a VIF, by its id."""
+        vifs = (link for link in self._devices.all() if link.index in self._taps)
+        return {naming.owner_of(vif.index): vif.altname.partition(":")[0] or vif.name for vif in vifs}
+
+    def has(self, index: int) -> bool:
+        return index in self._taps
+
+    def any_deleted(self) -> bool:
+        return any(tap.name_of(descriptor) is None for descriptor in self._taps.values())
+
+    def follow(self, fe: int, name: str, ports: list[Port]) -> list[str]:
+        """Make an FE's VIFs match its ports. Returns a sentence for each that cannot be made."""
+        wanted = {port.index: port for port in ports if naming.owner_of(port.index) == fe}
+        for index in self._of(fe):
+            link = self._devices.get(index)
+            if (
+                not link
+                or index not in wanted
+                or link.altname not in ("", naming.altname(name, wanted[index].name))
+            ):
+                self._remove(index)
+        problems = []
+        for port in wanted.values():
+            try:
+                if port.index not in self._taps:
+                    self._create(name, port)
+                self._set_carrier(port.index, port.carrier)
+            except OSError as error:
+                vif = naming.port_name(name, port.name)
+                problems.append(f"cannot make the VIF {vif} for port {port.name}: {error.strerror}")
+        return problems
+
+    def drop_carrier(self, fe: int) -> None:
+        for index in self._of(fe):
+            with contextlib.suppress(OSError):
+                self._set_carrier(index, False)
+
+    def forget(self, fe: int) -> None:
+        for index in self._of(fe):
+            self._remove(index)
+
+    def _of(self, fe: int) -> list[int]:
+        return [index for index in self._taps if naming.owner_of(index) == fe]
+
+    def _set_carrier(self, index: int, on: bool) -> None:
+        tap.set_carrier(self._taps[index], on)
+        self._devices.raw(index)
+
+    def _create(self, fe: str, port: Port) -> None:
+        name = naming.port_name(fe, port.name)
+        addresses = _ADDRESSES.split(port.addresses)
+        if self._devices.find(name):
+            raise OSError(0, "the CE already has an interface of that name")
+        with self._source.at_once(port.index):
+            self._attach(name, port.index)
+            try:
+                self._devices.change(port.index, {links.ADDRESS: port.mac})
+                self._set_carrier(port.index, port.carrier)
+                self._devices.set_altname(links.Link(port.index, name, 0, 0), naming.altname(fe, port.name))
+                self._inherit(port)
+            except OSError:
+                self._remove(port.index)
+                raise
+            self._devices.netlink.write(
+                [a for a in addresses if a[BODY + 4 : BODY + 8] == U32.pack(port.index)]
+            )
+
+    def _inherit(self, port: Port) -> None:
+        """The VIF is visible already, and what someone has set on it since then must stand."""
+        settings = {links.GSO_MAX_SIZE: U32.pack(tap.MAX_GSO)}
+        if port.mtu != _NEW_MTU:
+            settings[links.MTU] = U32.pack(min(port.mtu, tap.MAX_MTU))
+        self._devices.change(port.index, settings, links.UP * port.up, links.UP * port.up)
+
+    def _attach(self, name: str, index: int) -> None:
+        descriptor = tap.attach(self._namespace, name, index)
+        self._keeper.deposit(descriptor)
+        self._serve(index, descriptor)
+
+    def _serve(self, index: int, descriptor: int) -> None:
+        self._taps[index] = descriptor
+        own = os.dup(descriptor)
+        self._datapath.attach(index, Attachment((own,), functools.partial(os.write, own)))
+
+    def _remove(self, index: int) -> None:
+        self._datapath.detach(index)
+        os.close(self._taps.pop(index))
+        with contextlib.suppress(OSError):  # the operator has already deleted it
+            self._devices.delete(index)

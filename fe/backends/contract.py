@@ -1,0 +1,99 @@
+"""The contract between the generic FE and whatever forwards."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from fe.mpls.tables import LabelSwitch
+from forz import naming
+from forz.linux.devices import Devices
+from forz.netlink.links import Link
+from forz.netlink.neighbors import Neighbor
+from forz.protocol.messages import Filter
+from forz.replication.table import Sink
+from forz.runtime.api import Command
+from forz.runtime.datapath import DataPath
+
+HELPER_GROUP = 0x466F727A
+"""The link group of every device that Forz makes on an FE, which tells them from real ports."""
+FABRIC_PORT = 4789
+
+
+def is_real_port(link: Link) -> bool:
+    return naming.is_port(link.index) and link.group != HELPER_GROUP
+
+
+@dataclass(frozen=True)
+class Host:
+    """What the generic FE gives a backend."""
+
+    id: int
+    inner: Devices
+    outer: Devices
+    data_address: str
+    datapath: DataPath
+    send_neighbor: Callable[[int, bytes], None]
+    """Sends a NEIGHBOR message to an element or a group."""
+    suspect: Callable[[], None]
+    """To call when the table may have changed by any other hand."""
+    refresh: Callable[[], None]
+    """To call when `addresses` or `warnings` may have changed with no word from the kernel."""
+    device: str = ""
+    device_capacity: int = 0
+
+
+@dataclass(frozen=True)
+class Packet:
+    destination: bytes
+    source: bytes = b""
+    port: int = 0
+
+
+class Backend(Sink, Protocol):
+    """Takes Netlink requests, and shows back in canonical form what it really forwards with.
+
+    A new instance takes over from one that was killed, with no packet lost if the backend can do that.
+    """
+
+    capabilities: tuple[str, ...]
+
+    def links_changed(self) -> None:
+        """A link in the router namespace may have come, gone or changed."""
+
+    def addresses(self) -> dict[int, list[bytes]]:
+        """Canonical addresses by the index of their link, which a rebooted CE starts from."""
+
+    def set_filters(self, filters: list[Filter]) -> None:
+        """Packets that match one go to `DataPath.steer` like the router's own, even if they are transit."""
+
+    def resolve(self, neighbor: Neighbor) -> None:
+        """Act as if a packet had been sent to it."""
+
+    def set_peer(self, fe: int, address: str | None) -> None:
+        """Another FE's address on the data network, or None to stop sending to it."""
+
+    def neighbor_message(self, sender: int, kind: int, neighbor: Neighbor) -> None: ...
+
+    def neighbors(self) -> list[Neighbor]:
+        """Those behind this FE's own ports."""
+
+    def trace(self, packet: Packet) -> dict[str, Any]:
+        """Its `action` for a packet, and any of `route`, `via`, `index`, `mac`, `path` and `reason`."""
+
+    def counters(self) -> dict[str, dict[str, int]]:
+        """`policed` has the packets for the CE that were dropped, by class. `packets` may count by fate."""
+
+    def warnings(self) -> list[str]:
+        """A sentence for each thing that it leaves to its slow path, and that the operator should know of."""
+
+    def describe(self) -> dict[str, object] | None:
+        """Its device, if it has one."""
+
+    def commands(self) -> dict[str, Command]:
+        """Further ones for the daemon's socket."""
+
+    def open_labels(self) -> LabelSwitch:
+        """Called only if it has the capability "mpls"."""
+
+    def close(self) -> None:
+        """Stop forwarding, and remove what was made. Not called when forwarding is to go on."""

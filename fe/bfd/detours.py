@@ -1,0 +1,202 @@
+"""Local repair: keeps next hops that BFD has found dead out of multipath routes, on any backend.
+
+This stands between replication and the backend. It takes hops out of what goes in, and puts them back into
+what is read out, so a comparison sees the CE's table, and anything else that differs.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from forz.netlink import codec, links, objects, routes
+from forz.netlink.codec import BODY, CREATE, INET, INET6, REPLACE, number
+from forz.netlink.links import Link
+from forz.netlink.routes import Route
+from forz.protocol.messages import Detour, Finding
+from forz.replication import plan
+from forz.replication.image import BLOCKS, FAMILY_BLOCKS, FIRST_BLOCK, Image, block_of
+from forz.replication.table import Refusal, Sink
+
+_MULTIPATH = routes.MULTIPATH.to_bytes(2, "little")
+
+
+def _replacing(request: bytes) -> bytes:
+    return codec.message(codec.NEWROUTE, CREATE | REPLACE, request[BODY:])
+
+
+class Detours:
+    def __init__(self, sink: Sink) -> None:
+        self.unusable: set[int] = set()
+        """Ports that have carrier, and are to be shown without it."""
+        self._sink = sink
+        self._dead: frozenset[Detour] = frozenset()
+        self._groups: dict[int, tuple[bytes, bytes]] = {}
+        self._routes: dict[bytes, dict[bytes, bytes]] = {}
+        """By destination: each route as it is now, and as the CE has it."""
+        self._scan: Iterator[None] | None = None
+        self._stale = False
+        self._touched: set[bytes] = set()
+
+    def avoid(self, dead: frozenset[Detour]) -> None:
+        """Nexthop groups change at once. Routes that list their own hops have to be found by `step`."""
+        if dead != self._dead:
+            self._dead, self._stale = dead, True
+            self._prune_groups()
+            self._sink.repair(
+                [each for destination in list(self._routes) for each in self._redo(destination)]
+            )
+
+    def step(self, now: float) -> float:
+        if self._scan is None and self._stale and self._dead:
+            self._scan, self._stale = self._find(), False
+        if self._scan is not None and next(self._scan, "done") is not None:
+            self._scan = None
+        return now if self._scan or (self._stale and self._dead) else math.inf
+
+    def objects(self) -> list[bytes]:
+        originals = dict(self._groups.values())
+        found = [originals.get(each, each) for each in self._sink.objects()]
+        return list(map(self._without_carrier, found)) if self.unusable else found
+
+    def routes(self, family: int, image: Image) -> Iterator[None]:
+        before = {destination: dict(each) for destination, each in self._routes.items()}
+        yield from self._sink.routes(family, image)
+        originals = {
+            now: was for held in (before, self._routes) for each in held.values() for now, was in each.items()
+        }
+        for index in {block_of(routes.destination(each)) for each in originals}:
+            if FIRST_BLOCK[family] <= index < FIRST_BLOCK[family] + FAMILY_BLOCKS:
+                restored = (originals.get(each, each) for each in codec.split(bytes(image.blocks[index])))
+                image.blocks[index] = bytearray(b"".join(restored))
+
+    def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
+        if not (self._dead or self._routes):
+            return self._sink.install(batch, ordered=ordered)
+        about_groups = self._before(codec.split(batch))
+        try:
+            return self._sink.install(batch, ordered=ordered)
+        finally:
+            self._after(about_groups)
+
+    def repair(self, requests: list[bytes]) -> list[Refusal]:
+        about_groups = self._before(requests) if self._dead or self._routes else False
+        try:
+            return self._sink.repair(requests)
+        finally:
+            self._after(about_groups)
+
+    def configure(self, settings: Mapping[str, str]) -> dict[str, str]:
+        return self._sink.configure(settings)
+
+    def faults(self) -> list[Finding]:
+        return self._sink.faults()
+
+    def lineage(self) -> str:
+        return self._sink.lineage()
+
+    def set_lineage(self, lineage: str) -> None:
+        self._sink.set_lineage(lineage)
+
+    def _before(self, requests: list[bytes]) -> bool:
+        """Requests have to meet what the CE's kernel had. Returns whether any may affect a group."""
+        undo: list[bytes] = []
+        for request in filter(objects.is_route, requests):
+            destination = routes.destination(request)
+            held = self._routes.pop(destination, {})
+            undo += map(_replacing, held.values())
+            self._stale |= (
+                bool(held) or request[BODY] == INET6 or routes.MULTIPATH in Route.parse(request).attributes
+            )
+            self._touched |= {destination} if self._scan else set()
+        about_groups = not all(map(objects.is_route, requests))
+        if about_groups:
+            undo += [original for _, original in self._groups.values()]
+            self._groups = {}
+        if undo:
+            self._sink.repair(undo)
+        return about_groups
+
+    def _after(self, about_groups: bool) -> None:
+        if about_groups:
+            self._prune_groups()
+
+    def _is_dead(self, port: int, gateway: bytes) -> bool:
+        return Detour(port, gateway) in self._dead or Detour(port, b"") in self._dead
+
+    def _prune_groups(self) -> None:
+        held = {objects.nexthop_id(each): each for each in self.objects() if each[4] == codec.NEWNEXTHOP}
+        found = {identity: objects.attributes_of(each) for identity, each in held.items()}
+        dead = {
+            n
+            for n, each in found.items()
+            if self._is_dead(number(each.get(objects.NHA_OIF, b"")), each.get(objects.NHA_GATEWAY, b"?"))
+        }
+        before, self._groups, requests = self._groups, {}, []
+        for identity, attributes in found.items():
+            members = objects.nexthop_members(attributes)
+            left = [(member, weight) for member, weight in members if member in found and member not in dead]
+            wanted = held[identity]
+            if left and left != members:
+                packed = b"".join(objects.NH_MEMBER.pack(*each) for each in left)
+                wanted = objects.nexthop_request(
+                    wanted[BODY : BODY + objects.NHMSG.size], attributes | {objects.NHA_GROUP: packed}
+                )
+                self._groups[identity] = wanted, held[identity]
+            if wanted != before.get(identity, (held[identity],))[0]:
+                requests.append(wanted)
+        if requests:
+            self._sink.repair(requests)
+
+    def _pruned(self, request: bytes) -> bytes:
+        route = Route.parse(request)
+        hops = route.hops()
+        left = [hop for hop in hops if not self._is_dead(hop.device, hop.gateway or b"?")]
+        if not left or len(left) == len(hops):
+            return request
+        made = routes.canonical(route.through(left).request(), live_hops_only=False)
+        return made.request() if made else request
+
+    def _redo(self, destination: bytes) -> list[bytes]:
+        changes = {now: self._pruned(was) for now, was in self._routes[destination].items()}
+        held = {
+            changes[now]: was for now, was in self._routes.pop(destination).items() if changes[now] != was
+        }
+        self._routes |= {destination: held} if held else {}
+        return [_replacing(new) for now, new in changes.items() if new != now]
+
+    def _find(self) -> Iterator[None]:
+        image, self._touched = Image(), set()
+        for family in (INET, INET6):
+            yield from self.routes(family, image)
+        verdicts: dict[bytes, bool] = {}
+        for index in (index for index in range(BLOCKS) if _MULTIPATH in image.blocks[index]):
+            requests, found = [], codec.split(bytes(image.blocks[index]))
+            for place, route in enumerate(found):
+                destination = routes.destination(route)
+                tail = route[routes.DST_OFFSET + len(destination) :]
+                if tail not in verdicts:
+                    verdicts[tail] = routes.MULTIPATH in Route.parse(route).attributes
+                if (
+                    not verdicts[tail]
+                    or destination in self._touched
+                    or route in self._routes.get(destination, {}).values()
+                ):
+                    continue
+                earlier = plan.grouped(found[max(place - 1, 0) : place], routes.destination).get(
+                    destination, []
+                )
+                shadowed = any(Route.parse(each).slot() == Route.parse(route).slot() for each in earlier)
+                if not shadowed and (pruned := self._pruned(route)) != route:
+                    self._routes.setdefault(destination, {})[pruned] = route
+                    requests.append(_replacing(pruned))
+            if requests:
+                self._sink.repair(requests)
+            if len(found) > 50:
+                yield
+        self._stale |= bool(self._touched)
+
+    def _without_carrier(self, request: bytes) -> bytes:
+        link = Link.parse(request) if request[4] == codec.NEWLINK else None
+        if link is None or link.index not in self.unusable:
+            return request
+        return replace(link, flags=link.flags & ~links.LOWER_UP).canonical() or request

@@ -1,0 +1,190 @@
+"""Gives this FE a link for each of the CE's, with the same name and index.
+
+- One of its own ports is the real thing, and follows the VIF.
+- Another FE's port is a proxy: a VXLAN device aimed at the owner, which puts frames on the wire as they are.
+- A link that only the CE has, or a port that has vanished, is a stand-in: a VXLAN device aimed nowhere.
+"""
+
+import contextlib
+import errno
+import socket
+
+from fe.backends.contract import FABRIC_PORT, HELPER_GROUP, Host
+from forz import naming
+from forz.linux import sysctl
+from forz.linux.devices import Devices, link_request
+from forz.netlink import codec, links
+from forz.netlink.codec import U32
+from forz.netlink.links import Link
+from forz.replication.table import Refusal
+
+STAND_IN_MAC = bytes.fromhex("02466f727a00")
+MAX_MTU = 65535
+HAIRPIN = naming.HELPER_BASE
+"""No port has the number 0, so its helpers' indexes are free. The BPF label switch has the first two."""
+_VNI, _REMOTE, _LOCAL, _LEARNING, _PORT = 1, 2, 4, 7, 15
+_NOWHERE = bytes(4)
+_ROLES = "xubijt"
+_PROXY_NEIGHBORS = {
+    "app_solicit": "3",  # ask the daemon, which asks the owner
+    "ucast_solicit": "0",
+    "mcast_solicit": "0",
+    "mcast_resolicit": "120",  # a known neighbour stays usable this many seconds with no daemon to ask
+}
+
+
+def _vxlan(details: codec.Attributes) -> bytes:
+    return codec.pack({links.INFO_KIND: b"vxlan", links.INFO_DATA: codec.pack(details)}, (links.INFO_DATA,))
+
+
+def helpers(port: int, roles: str) -> dict[int, str]:
+    """The indexes and names of a port's own helper devices. The role x is its end of the fabric."""
+    number = naming.number_of(port)
+    return {naming.HELPER_BASE + 8 * number + _ROLES.index(role): f"forz{number}{role}" for role in roles}
+
+
+def remove_all(inner: Devices) -> None:
+    with contextlib.suppress(OSError):  # there are none
+        inner.netlink.ask(link_request(codec.DELLINK, 0, {links.GROUP: U32.pack(HELPER_GROUP)}))
+
+
+class MirroredLinks:
+    def __init__(self, host: Host) -> None:
+        self._host, self._inner = host, host.inner
+        self._local = socket.inet_aton(host.data_address)
+        self._peers: dict[int, bytes] = {}
+
+    def mirrors(self, link: Link) -> bool:
+        """False for a device that someone else has put into the router namespace."""
+        return link.group == HELPER_GROUP or link.index == naming.LOOPBACK or naming.is_port(link.index)
+
+    def is_slow_path(self, link: Link) -> bool:
+        """Whether this stands for a link that only the CE has."""
+        return (
+            link.group == HELPER_GROUP and link.index < naming.HELPER_BASE and not naming.is_port(link.index)
+        )
+
+    def set_peer(self, fe: int, address: str | None) -> None:
+        self._peers[fe] = socket.inet_aton(address) if address else _NOWHERE
+        self.aim_all()
+
+    def aim_all(self) -> None:
+        """The proxies of an FE that we have not heard of stay as an earlier run left them."""
+        for link in self._inner.all():
+            remote = self._peers.get(naming.owner_of(link.index))
+            if remote is not None and link.group == HELPER_GROUP and self._is_proxy(link.index):
+                now = codec.attributes(link.details)
+                if (now.get(_REMOTE, _NOWHERE), now.get(_LOCAL)) != (remote, self._local):
+                    self._inner.change(
+                        link.index, {links.LINKINFO: _vxlan({_REMOTE: remote, _LOCAL: self._local})}
+                    )
+
+    def create(self, index: int, name: str, vni: int, *, on_fabric: bool, remote: bytes = _NOWHERE) -> None:
+        """A VXLAN device keeps its socket in the namespace that asked for it."""
+        details = {_VNI: U32.pack(vni), _LEARNING: b"\0", _PORT: FABRIC_PORT.to_bytes(2)}
+        found = {
+            links.IFNAME: codec.c_string(name),
+            links.GROUP: U32.pack(HELPER_GROUP),
+            links.MTU: U32.pack(MAX_MTU),
+        }
+        if on_fabric:
+            details |= {_LOCAL: self._local, _REMOTE: remote}
+            found[links.NET_NS_FD] = U32.pack(self._inner.netlink.namespace.descriptor)
+        else:
+            found[links.ADDRESS] = STAND_IN_MAC
+        found[links.LINKINFO] = _vxlan(details)
+        request = link_request(codec.NEWLINK, index, found, mode=codec.CREATE | codec.EXCLUSIVE)
+        (self._host.outer if on_fabric else self._inner).netlink.ask(request)
+
+    def apply(self, request: bytes) -> Refusal | None:
+        wanted = Link.parse(request)
+        try:
+            if wanted.index >= naming.HELPER_BASE or not wanted.index:
+                raise OSError(errno.ERANGE, "its index is in the range of Forz's own devices")
+            link = self._inner.get(wanted.index)
+            if link and not self.mirrors(link):
+                raise OSError(errno.EBUSY, f"this FE's own device {link.name} has the same index")
+            if codec.kind_of(request) == codec.NEWLINK:
+                self._follow(link or self._add(wanted), wanted)
+            elif link and link.group == HELPER_GROUP:
+                self._inner.delete(link.index)
+            elif link and link.up:
+                self._inner.set_up(link.index, False)
+            else:
+                raise OSError(errno.ENODEV, "it is gone already")
+        except OSError as error:
+            return Refusal(request, error.errno or 0, error.strerror or "")
+        return None
+
+    def close(self) -> None:
+        remove_all(self._inner)
+
+    def remove_helpers(self, keep: set[int]) -> None:
+        for link in self._inner.all():
+            if link.index > HAIRPIN + 1 and link.group == HELPER_GROUP and link.index not in keep:
+                self._inner.delete(link.index)
+
+    def _is_proxy(self, index: int) -> bool:
+        return naming.is_port(index) and naming.owner_of(index) != self._host.id
+
+    def _add(self, wanted: Link) -> Link:
+        self._free_name(wanted)
+        remote = self._peers.get(naming.owner_of(wanted.index), _NOWHERE)
+        vni = naming.vni_of(wanted.index)
+        self.create(wanted.index, wanted.name, vni, on_fabric=self._is_proxy(wanted.index), remote=remote)
+        return Link.parse(self._inner.raw(wanted.index))
+
+    def _free_name(self, wanted: Link) -> None:
+        """A link that the CE has since deleted may still be here, with the name that another now has."""
+        old = self._inner.find(wanted.name)
+        if old and old.index != wanted.index and old.group == HELPER_GROUP:
+            self._inner.set_altname(old, "")
+            self._rename(old, f"old{old.index}")
+
+    def _rename(self, link: Link, name: str) -> None:
+        self._change_anyhow(link, {links.IFNAME: codec.c_string(name)})
+
+    def _change_anyhow(self, link: Link, attributes: codec.Attributes) -> None:
+        """Some drivers, and older kernels, change a name or an address only while the link is down."""
+        try:
+            self._inner.change(link.index, attributes)
+        except OSError as error:
+            if error.errno != errno.EBUSY or not link.up:
+                raise
+            self._inner.set_up(link.index, False)
+            self._inner.change(link.index, attributes)
+            self._inner.set_up(link.index)
+
+    def _follow(self, link: Link, wanted: Link) -> None:
+        """Everything that can be set is, and then the first failure is raised."""
+        proxy, made = self._is_proxy(link.index), link.group == HELPER_GROUP
+        if link.up and not wanted.up:
+            self._inner.set_up(link.index, False)
+        if link.name != wanted.name and link.index != naming.LOOPBACK:
+            self._free_name(wanted)
+            self._rename(link, wanted.name)
+        if made and wanted.altname:
+            self._inner.set_altname(link, wanted.altname)
+        failures = []
+        for kind, old, new in (
+            (links.ADDRESS, link.mac, wanted.mac),
+            (links.MTU, U32.pack(link.mtu), U32.pack(wanted.mtu)),
+        ):
+            try:
+                if new and old != new:
+                    self._change_anyhow(link, {kind: new})
+            except OSError as error:
+                failures.append(error)
+        if proxy:  # each time, since an MTU under 1280 makes the kernel forget the IPv6 ones
+            names = (f"{family}/neigh/{wanted.name}" for family in ("ipv4", "ipv6"))
+            values = {f"{name}/{key}": value for name in names for key, value in _PROXY_NEIGHBORS.items()}
+            sysctl.write(self._inner.netlink.namespace, values)
+        if made and wanted.up:
+            dead = not wanted.carrier or (naming.is_port(link.index) and not proxy)
+            if dead != link.protodown:
+                self._inner.change(link.index, {links.PROTO_DOWN: bytes([dead])})
+        flags = wanted.flags | (links.NOARP if self.is_slow_path(link) else 0)
+        self._inner.change(link.index, {}, flags, links.UP | links.NOARP)
+        self._inner.raw(link.index)  # a change of carrier must take effect before the next request
+        if failures:
+            raise failures[0]

@@ -1,0 +1,1 @@
+"""Other people's packet formats, as pure functions on bytes. Bad input raises `packets.Malformed`."""

@@ -1,0 +1,125 @@
+"""What a router file declares beyond its elements. The CEs have it, and give each FE its duties."""
+
+import dataclasses
+import ipaddress
+import json
+from dataclasses import dataclass, field
+
+from forz.errors import ForzError, Rejected
+from forz.formats.packets import TCP
+from forz.protocol import payload
+from forz.protocol.messages import INBOUND, OUTBOUND, Filter
+from forz.protocol.mpls import Additions, Mpls
+
+METHODS = ("balanced", "contiguous", "interleaved")
+SINGLE_HOP, MULTIHOP, MICRO = "single_hop", "multihop", "micro"
+BFD_PORTS, ECHO_PORT = {SINGLE_HOP: 3784, MULTIHOP: 4784, MICRO: 6784}, 3785
+AUTHENTICATIONS = ("keyed-sha1", "meticulous-keyed-sha1")
+LEAST_INTERVAL = 3300
+
+
+@dataclass(frozen=True)
+class BgpPeer:
+    address: str
+    local_address: str
+    remote_as: int
+    families: list[str]
+    password: str = ""
+    passive: bool = False
+
+
+@dataclass(frozen=True)
+class Bgp:
+    local_as: int = 0
+    router_id: str = ""
+    managers: list[str] = field(default_factory=list)
+    method: str = METHODS[0]
+    send_to_all: bool = False
+    hold_time: int = 90
+    peers: list[BgpPeer] = field(default_factory=list)
+
+    def filters(self, port: int = 179, *, discard: bool = False) -> list[Filter]:
+        """For all the packets of the sessions."""
+        return [
+            Filter(direction, TCP, *ends, *ports, discard=discard)
+            for peer in self.peers
+            for direction, ends in (
+                (INBOUND, (peer.address, peer.local_address)),
+                (OUTBOUND, (peer.local_address, peer.address)),
+            )
+            for ports in ((port, 0), (0, port))
+        ]
+
+
+@dataclass(frozen=True)
+class BfdSession:
+    """Intervals are in microseconds."""
+
+    peer: str
+    local: str = ""
+    kind: str = SINGLE_HOP
+    port: int = 0
+    """Its index, which the CE finds: by the altname `interface`, or else by its route to the peer."""
+    interface: str = ""
+    transmit: int = 300_000
+    receive: int = 300_000
+    multiplier: int = 3
+    passive: bool = False
+    shutdown: bool = False
+    least_ttl: int = 0
+    authentication: str = ""
+    key_id: int = 0
+    key: str = ""
+    echo: int = 0
+    """Between the echoes that measure the link; 0 for none."""
+    control: bool = True
+    """False for echoes alone."""
+    discriminator: int = 0
+    """The one to use if it is free."""
+
+    def __post_init__(self) -> None:
+        versions = {ipaddress.ip_address(each).version for each in (self.peer, self.local or self.peer)}
+        intervals = (
+            self.transmit >= LEAST_INTERVAL and max(self.transmit, self.receive, self.discriminator) < 2**32
+        )
+        known = (
+            self.kind in BFD_PORTS
+            and self.authentication in ("", *AUTHENTICATIONS)
+            and len(self.key.encode()) <= 20
+        )
+        if (
+            len(versions) > 1
+            or "%" in self.peer
+            or not (intervals and known and 0 < self.multiplier < 256 > self.key_id)
+        ):
+            raise ValueError("a BFD session has a value that is out of range")
+
+    @property
+    def name(self) -> str:
+        """The same for every request for this session."""
+        return f"{self.kind} {self.peer} {self.local if self.kind == MULTIHOP else self.port}"
+
+
+@dataclass(frozen=True)
+class Declared:
+    """For the whole router, or as one FE's duties."""
+
+    bgp: Bgp = field(default_factory=Bgp)
+    bfd: list[BfdSession] = field(default_factory=list)
+    lldp: str = ""
+    """The router's name in LLDP, if that is sent."""
+    mpls: Mpls = field(default_factory=Mpls)
+    additions: Additions = field(default_factory=Additions)
+
+
+def dump(declared: object) -> str:
+    """Nothing for what is all defaults."""
+    assert dataclasses.is_dataclass(declared) and not isinstance(declared, type)
+    return "" if declared == Declared() else json.dumps(dataclasses.asdict(declared), separators=(",", ":"))
+
+
+def load(text: str) -> Declared:
+    try:
+        return payload.convert(Declared, json.loads(text or "{}"))
+    except (ValueError, RecursionError, Rejected) as error:
+        raise ForzError(f"the declarations cannot be read ({error}).") from None

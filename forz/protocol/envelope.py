@@ -1,0 +1,86 @@
+"""The header and the tag around every Forz message. docs/protocol.md is the specification."""
+
+import hmac
+import itertools
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from forz.errors import Cause, Rejected, malformed
+from forz.protocol.keys import Keyring
+
+VERSION = 1
+HEADER = struct.Struct("!BBHHHIQQ")
+TAG_BYTES = 16
+OVERHEAD = HEADER.size + TAG_BYTES
+MAX_MESSAGE = 16 * 2**20
+
+ALL_FES = 0xFFFD
+ALL_CES = 0xFFFE
+ALL = 0xFFFF
+
+
+class Type(IntEnum):
+    """The high four bits are the lane: types that share a path, and so arrive roughly in order."""
+
+    HELLO = 0x01
+    BYE = 0x02
+    NEIGHBOR = 0x03
+    NEWS = 0x04
+    LOG = 0x10
+    ACK = 0x11
+    REPORT = 0x12
+    GET_REPORT = 0x13
+    FETCH = 0x14
+    BLOCKS = 0x15
+    QUERY = 0x16
+    ANSWER = 0x17
+    PROBE = 0x18
+    SHARE = 0x19
+    DATA = 0x20
+    REDIRECT = 0x21
+    SOLICIT = 0x30
+    ANNOUNCE = 0x31
+    ORDER = 0x32
+
+
+class Message(NamedTuple):
+    type: int
+    source: int
+    destination: int
+    run: int
+    counter: int
+    payload: bytes
+
+
+class Envelope:
+    """Seals and opens messages for one run of one element. Safe to share between threads."""
+
+    def __init__(self, ne: int, element: int, run: int, keyring: Keyring) -> None:
+        self.ne, self.element, self.run, self.keyring = ne, element, run, keyring
+        self._counter = itertools.count(1)
+
+    def seal(self, kind: Type, destination: int, payload: bytes) -> bytes:
+        keys = self.keyring
+        header = HEADER.pack(
+            VERSION, kind, self.ne, self.element, destination, keys.signing_id, self.run, next(self._counter)
+        )
+        signed = header + payload
+        return signed + hmac.digest(keys.signing, signed, "sha256")[:TAG_BYTES]
+
+    def open(self, data: bytes) -> Message:
+        """The message, if a holder of the key made it. Whether it is fresh is `Association`'s concern."""
+        if not OVERHEAD <= len(data) <= MAX_MESSAGE:
+            raise malformed(f"{len(data)} bytes cannot be a Forz message")
+        version, kind, ne, source, destination, key_id, run, counter = HEADER.unpack_from(data)
+        if version != VERSION:
+            raise Rejected(Cause.VERSION, f"not Forz version {VERSION} (its first byte is {version})")
+        if ne != self.ne:
+            raise Rejected(Cause.WRONG_NE, f"it is for NE {ne}, and this is NE {self.ne}")
+        key = self.keyring.by_id.get(key_id)
+        if key is None:
+            raise Rejected(Cause.WRONG_KEY, f"id {source} signs with key {key_id:08x}, which is not ours")
+        signed = data[:-TAG_BYTES]
+        if not hmac.compare_digest(hmac.digest(key, signed, "sha256")[:TAG_BYTES], data[-TAG_BYTES:]):
+            raise Rejected(Cause.ALTERED, "its authentication tag does not match its content")
+        return Message(kind, source, destination, run, counter, signed[HEADER.size :])

@@ -1,0 +1,1 @@
+"""The commands of `forz` that talk to a running daemon. They keep no state of their own."""

@@ -1,0 +1,105 @@
+"""Which daemon a command talks to, and how it prints."""
+
+import contextlib
+import math
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from forz.client import SOCKET_DIRECTORY, Client
+from forz.errors import ForzError
+from forz.protocol.messages import MAX_SECONDS
+from forz.runtime.options import KEY_FILE
+from nem.lab import record
+
+
+def finite(value: float) -> float:
+    """A range lets "nan" through."""
+    if math.isnan(value):
+        raise typer.BadParameter("is not a number")
+    return value
+
+
+def _seconds(value: float) -> float:
+    if math.isnan(value) or not 0 <= value <= MAX_SECONDS:
+        raise typer.BadParameter(f"must be from 0 to {MAX_SECONDS:g} seconds")
+    return value
+
+
+Socket = Annotated[
+    Path | None,
+    typer.Option(
+        "--socket", metavar="PATH", help="The daemon's socket. Default: $FORZ_SOCKET, or the one here."
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Timeout = Annotated[
+    float, typer.Option(metavar="S", callback=_seconds, help="Give up after this many seconds.")
+]
+Control = Annotated[
+    str | None,
+    typer.Option(
+        metavar="IF", help="The control network: an interface or a subnet. Default: the daemon's here."
+    ),
+]
+KeyFile = Annotated[
+    Path | None,
+    typer.Option(metavar="F", help=f"The router's key. Default: the daemon's here, or {KEY_FILE}."),
+]
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What was given before the command's name."""
+
+    socket: Path | None
+    as_json: bool
+
+
+def connect(context: typer.Context, socket: Path | None, timeout: float | None = 30.0) -> Client:
+    return Client(socket or context.obj.socket or os.environ.get("FORZ_SOCKET") or _only_daemon(), timeout)
+
+
+def network_of(
+    context: typer.Context, control: str | None, key_file: Path | None, socket: Path | None = None
+) -> tuple[str, Path]:
+    """The control network and the key file. What was not given is taken from a daemon on this machine."""
+    status: dict[str, str] = {}
+    if control is None or key_file is None:
+        with contextlib.suppress(ForzError):
+            status = connect(context, socket, 5.0).call("status")
+    if not (control := control or status.get("control")):
+        raise ForzError("say which interface is on the control network, with --control.")
+    return control.strip(), key_file or Path(status.get("key_file", KEY_FILE))
+
+
+def await_daemon(client: Client, seconds: float) -> None:
+    """Until one that is starting afresh answers."""
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            client.call("status")
+            return
+        except ForzError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+
+
+def wants_json(context: typer.Context, as_json: bool) -> bool:
+    return as_json or context.obj.as_json
+
+
+def _only_daemon() -> Path:
+    found = sorted(SOCKET_DIRECTORY.glob("*.sock")) or [
+        lab.socket(name) for lab in record.running() for name in lab.leads
+    ]
+    if not found:
+        raise ForzError(f"no daemon has a socket in {SOCKET_DIRECTORY}, and no lab is up. Use --socket.")
+    if len(found) > 1:
+        raise ForzError(f"several daemons run here. Choose one with --socket: {', '.join(map(str, found))}")
+    return found[0]
