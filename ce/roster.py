@@ -19,10 +19,13 @@ class _Stored:
     fes: list[Entry] = field(default_factory=list)
 
 
+_FILE = state.File("roster.json", _Stored, version=1)
+
+
 class Roster:
     def __init__(self, directory: Path) -> None:
-        self._path = directory / "roster.json"
-        self.entries = {entry.id: entry for entry in state.load(self._path, _Stored).fes}
+        self._directory = directory
+        self.entries = {entry.id: entry for entry in _FILE.load(directory).fes}
         self._save()
 
     def name(self, fe: int) -> str:
@@ -41,4 +44,4 @@ class Roster:
         self._save()
 
     def _save(self) -> None:
-        state.save(self._path, _Stored(list(self.entries.values())))
+        _FILE.save(self._directory, _Stored(list(self.entries.values())))

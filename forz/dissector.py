@@ -12,7 +12,6 @@ It needs no key and checks no tag. For TCP, read with `session=TCPSession` to ge
 from collections.abc import Callable
 from typing import Any
 
-import msgpack
 from scapy.fields import (
     ByteEnumField,
     ByteField,
@@ -76,9 +75,7 @@ class ForzBody(Packet):
         kind = getattr(self.underlayer, "type", None)
         if kind == Type.NEIGHBOR:
             return _netlink
-        return (
-            (lambda data: msgpack.unpackb(payload.expand(data))) if kind in _COMPRESSED else msgpack.unpackb
-        )
+        return (lambda data: payload.unpack(payload.expand(data))) if kind in _COMPRESSED else payload.unpack
 
 
 class ForzLog(ForzBody):
@@ -93,7 +90,7 @@ class ForzLog(ForzBody):
     ]
 
     def _decoder(self) -> Callable[[bytes], Any]:
-        return lambda data: (_netlink if self.kind == Kind.CHANGES else msgpack.unpackb)(payload.expand(data))
+        return lambda data: (_netlink if self.kind == Kind.CHANGES else payload.unpack)(payload.expand(data))
 
 
 class ForzFrame(Packet):

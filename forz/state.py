@@ -1,27 +1,51 @@
-"""Small JSON files that outlive a run. Each carries a version, and is replaced whole or not at all."""
+"""Small JSON files that outlive a run. Each is replaced whole or not at all.
+
+Each has a version of its own, since a daemon refuses a file from a later one. A new key with a default needs
+no new version: a release skips keys that it does not know.
+"""
 
 import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from forz.errors import ForzError, Rejected
 from forz.protocol import payload
 from forz.text import read_text
 
-VERSION = 1
 _MAX_BYTES = 16 * 2**20
 T = TypeVar("T")
 
 
-def load(path: Path, kind: type[T]) -> T:
+@dataclasses.dataclass(frozen=True)
+class File(Generic[T]):
+    """One format: the file's name in its directory, and the dataclass that it holds."""
+
+    name: str
+    kind: type[T]
+    version: int
+
+    def exists(self, directory: Path) -> bool:
+        return (directory / self.name).exists()
+
+    def load(self, directory: Path) -> T:
+        return load(directory / self.name, self.kind, self.version)
+
+    def save(self, directory: Path, state: T) -> None:
+        save(directory / self.name, state, self.version)
+
+    def remove(self, directory: Path) -> None:
+        (directory / self.name).unlink(missing_ok=True)
+
+
+def load(path: Path, kind: type[T], version: int = 1) -> T:
     """The dataclass stored at `path`, or its defaults if there is no such file."""
     if not path.exists():
         return kind()
     try:
         stored = json.loads(read_text(path, "state file", _MAX_BYTES))
-        if stored["version"] > VERSION:
+        if stored["version"] > version:
             raise ForzError(
                 f"the state file {path} is from a later Forz (format {stored['version']}). Upgrade."
             )
@@ -30,12 +54,12 @@ def load(path: Path, kind: type[T]) -> T:
         raise ForzError(f"the state file {path} is damaged ({error}). Restore it, or move it away.") from None
 
 
-def save(path: Path, state: Any) -> None:
+def save(path: Path, state: Any, version: int = 1) -> None:
     temporary = path.with_suffix(".new")
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with temporary.open("w") as file:
-            json.dump({"version": VERSION, **dataclasses.asdict(state)}, file, indent=1)
+            json.dump({"version": version, **dataclasses.asdict(state)}, file, indent=1)
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)

@@ -19,8 +19,6 @@ from forz.protocol.messages import Port
 from forz.runtime.element import Element
 from forz.runtime.options import Options
 
-_FILE = "ports.json"
-
 
 @dataclass
 class _Record:
@@ -38,6 +36,9 @@ class _Record:
 @dataclass
 class _Stored:
     ports: dict[str, _Record] = field(default_factory=dict)
+
+
+_FILE = state.File("ports.json", _Stored, version=1)
 
 
 def check(names: list[str], options: Options, outer: Devices, networks: tuple[Network, Network]) -> None:
@@ -58,7 +59,7 @@ def check(names: list[str], options: Options, outer: Devices, networks: tuple[Ne
 
 
 def _load(options: Options) -> dict[str, _Record]:
-    return state.load(options.state_dir / _FILE, _Stored).ports
+    return _FILE.load(options.state_dir).ports
 
 
 def _find(fe: str, name: str, outside: list[Link]) -> Link | None:
@@ -209,4 +210,4 @@ class Ports:
             )
 
     def _save(self) -> None:
-        state.save(self._element.options.state_dir / _FILE, _Stored(self._records))
+        _FILE.save(self._element.options.state_dir, _Stored(self._records))

@@ -10,6 +10,7 @@ from forz.formats.packets import TCP
 from forz.protocol import payload
 from forz.protocol.messages import INBOUND, OUTBOUND, Filter
 from forz.protocol.mpls import Additions, Mpls
+from forz.protocol.payload import Whole
 
 METHODS = ("balanced", "contiguous", "interleaved")
 SINGLE_HOP, MULTIHOP, MICRO = "single_hop", "multihop", "micro"
@@ -22,7 +23,7 @@ LEAST_INTERVAL = 3300
 class BgpPeer:
     address: str
     local_address: str
-    remote_as: int
+    remote_as: Whole
     families: list[str]
     password: str = ""
     passive: bool = False
@@ -30,12 +31,12 @@ class BgpPeer:
 
 @dataclass(frozen=True)
 class Bgp:
-    local_as: int = 0
+    local_as: Whole = 0
     router_id: str = ""
     managers: list[str] = field(default_factory=list)
     method: str = METHODS[0]
     send_to_all: bool = False
-    hold_time: int = 90
+    hold_time: Whole = 90
     peers: list[BgpPeer] = field(default_factory=list)
 
     def filters(self, port: int = 179, *, discard: bool = False) -> list[Filter]:
@@ -58,40 +59,32 @@ class BfdSession:
     peer: str
     local: str = ""
     kind: str = SINGLE_HOP
-    port: int = 0
+    port: Whole = 0
     """Its index, which the CE finds: by the altname `interface`, or else by its route to the peer."""
     interface: str = ""
-    transmit: int = 300_000
-    receive: int = 300_000
-    multiplier: int = 3
+    transmit: Whole = 300_000
+    receive: Whole = 300_000
+    multiplier: Whole = 3
     passive: bool = False
     shutdown: bool = False
-    least_ttl: int = 0
+    least_ttl: Whole = 0
     authentication: str = ""
-    key_id: int = 0
+    key_id: Whole = 0
     key: str = ""
-    echo: int = 0
+    echo: Whole = 0
     """Between the echoes that measure the link; 0 for none."""
     control: bool = True
     """False for echoes alone."""
-    discriminator: int = 0
+    discriminator: Whole = 0
     """The one to use if it is free."""
 
     def __post_init__(self) -> None:
         versions = {ipaddress.ip_address(each).version for each in (self.peer, self.local or self.peer)}
-        intervals = (
-            self.transmit >= LEAST_INTERVAL and max(self.transmit, self.receive, self.discriminator) < 2**32
-        )
-        known = (
-            self.kind in BFD_PORTS
-            and self.authentication in ("", *AUTHENTICATIONS)
-            and len(self.key.encode()) <= 20
-        )
-        if (
-            len(versions) > 1
-            or "%" in self.peer
-            or not (intervals and known and 0 < self.multiplier < 256 > self.key_id)
-        ):
+        intervals = self.transmit >= LEAST_INTERVAL and max(self.transmit, self.receive) < 2**32
+        numbers = 0 < self.multiplier < 256 and self.key_id < 256 and self.discriminator < 2**32
+        key = self.authentication in ("", *AUTHENTICATIONS) and len(self.key.encode()) <= 20
+        addresses = len(versions) == 1 and "%" not in self.peer
+        if not (self.kind in BFD_PORTS and intervals and numbers and key and addresses):
             raise ValueError("a BFD session has a value that is out of range")
 
     @property

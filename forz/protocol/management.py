@@ -13,6 +13,7 @@ from forz.protocol import payload
 from forz.protocol.envelope import ALL, Envelope, Type
 from forz.protocol.keys import Keyring
 from forz.protocol.messages import CE, FE
+from forz.protocol.payload import Whole
 
 NONCE_BYTES = 16
 MAX_DATAGRAM = 65_000
@@ -39,12 +40,12 @@ CHECK, ASSIGN, RELEASE, FORGET = "check", "assign", "release", "forget"
 class Assignment:
     """An element's place in a router. With the id 0 it has none."""
 
-    id: int = 0
+    id: Whole = 0
     settings: dict[str, str] = field(default_factory=dict)
     """Values for the daemon's flags, by their names."""
     ports: list[str] = field(default_factory=list)
     declared: str = ""
-    """For a CE: `forz.declared.Declared` as JSON."""
+    """For a CE: `declared.Declared` as JSON."""
 
     def public(self) -> "Assignment":
         """As announced. The declarations may be large and hold passwords, so a digest stands for them."""
@@ -82,7 +83,7 @@ class Order:
 class Interface:
     name: str
     mac: str
-    mtu: int
+    mtu: Whole
     up: bool
     carrier: bool
     addresses: list[str]
@@ -98,8 +99,8 @@ class Announce:
     ticket: bytes
     state: str
     managed: bool
-    id: int = 0
-    ne: int = 0
+    id: Whole = 0
+    ne: Whole = 0
     answer: bytes = b""
     refusal: str = ""
     problem: str = ""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from forz import naming
+from forz.protocol.payload import Seconds, Whole
 
 CE, FE = "ce", "fe"
 PROCESS, MANAGER = "process", "manager"
@@ -22,7 +23,7 @@ def _require(condition: object, problem: str) -> None:
 @dataclass(frozen=True)
 class Endpoint:
     host: str
-    port: int
+    port: Whole
 
     def __post_init__(self) -> None:
         try:
@@ -51,14 +52,14 @@ class Service:
 @dataclass(frozen=True)
 class Filter:
     direction: str
-    protocol: int = 0
+    protocol: Whole = 0
     source: str = ""
     destination: str = ""
-    source_port: int = 0
-    destination_port: int = 0
+    source_port: Whole = 0
+    destination_port: Whole = 0
     discard: bool = False
     """What no other filter takes is dropped."""
-    id: int = 0
+    id: Whole = 0
 
     def __post_init__(self) -> None:
         ports = (self.source_port, self.destination_port)
@@ -76,7 +77,7 @@ class Filter:
 class Detour:
     """A next hop that BFD has found dead. With no gateway, all those behind the port."""
 
-    port: int
+    port: Whole
     gateway: bytes
 
 
@@ -95,7 +96,7 @@ class Profile:
     netns: str
     control: Endpoint
     data: Endpoint
-    dead: float
+    dead: Seconds
     transport: str = ""
     transport_options: dict[str, Any] = field(default_factory=dict)
     backend: str = ""
@@ -104,13 +105,13 @@ class Profile:
     version: str = ""
     fresh: bool = False
     """A CE whose kernel may lack what the router has. It leads only if no other can."""
-    team_port: int = 0
+    team_port: Whole = 0
     services: list[Service] = field(default_factory=list)
     filters: list[Filter] = field(default_factory=list)
     detours: list[Detour] = field(default_factory=list)
-    serial: int = 0
+    serial: Whole = 0
     """Of its services and filters."""
-    confirmed: dict[str, int] = field(default_factory=dict)
+    confirmed: dict[str, Whole] = field(default_factory=dict)
     """The serial that it has applied of each other element, by that one's run in hex."""
 
     def __post_init__(self) -> None:
@@ -122,14 +123,14 @@ class Profile:
 @dataclass(frozen=True)
 class Hello:
     profile: Profile
-    uptime: float = 0.0
+    uptime: Seconds = 0.0
     ask: bytes = b""
     answer: bytes = b""
 
 
 @dataclass(frozen=True)
 class Bye:
-    grace: float = 0.0
+    grace: Seconds = 0.0
 
     def __post_init__(self) -> None:
         _require(self.grace <= MAX_SECONDS, "the grace time is out of range")
@@ -139,11 +140,11 @@ class Bye:
 class Begin:
     """The log entry that opens a comparison, with everything but the routes."""
 
-    number: int
+    number: Whole
     lineage: str
-    fes: list[int]
-    joining: list[int]
-    release: list[int]
+    fes: list[Whole]
+    joining: list[Whole]
+    release: list[Whole]
     objects: bytes
     settings: dict[str, str]
 
@@ -152,17 +153,17 @@ class Begin:
 class End:
     """The log entry that closes a comparison, with a digest for each block of routes."""
 
-    number: int
+    number: Whole
     digests: bytes
     torn: list[str]
 
 
 @dataclass(frozen=True)
 class Fetch:
-    epoch: int
-    number: int
-    blocks: list[int]
-    offsets: list[int]
+    epoch: Whole
+    number: Whole
+    blocks: list[Whole]
+    offsets: list[Whole]
 
     def __post_init__(self) -> None:
         _require(len(self.blocks) == len(self.offsets), "each block needs an offset")
@@ -170,15 +171,15 @@ class Fetch:
 
 @dataclass(frozen=True)
 class Block:
-    index: int
-    offset: int
+    index: Whole
+    offset: Whole
     routes: bytes
 
 
 @dataclass(frozen=True)
 class Blocks:
-    epoch: int
-    number: int
+    epoch: Whole
+    number: Whole
     blocks: list[Block]
     gone: bool = False
     partial: bool = False
@@ -186,34 +187,34 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Probe:
-    epoch: int
-    sent: int
-    number: int
+    epoch: Whole
+    sent: Whole
+    number: Whole
 
 
 @dataclass(frozen=True)
 class Ack:
-    serial: int = 0
-    epoch: int = 0
-    received: int = 0
-    installed: int = 0
-    compared: int = 0
-    report: int = 0
-    routes: int = 0
+    serial: Whole = 0
+    epoch: Whole = 0
+    received: Whole = 0
+    installed: Whole = 0
+    compared: Whole = 0
+    report: Whole = 0
+    routes: Whole = 0
     doubt: bool = False
     compare: bool = False
-    probe: int = 0
-    missing: list[int] = field(default_factory=list)
+    probe: Whole = 0
+    missing: list[Whole] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Port:
-    index: int
+    index: Whole
     name: str
     present: bool
     up: bool
     carrier: bool
-    mtu: int
+    mtu: Whole
     mac: bytes
     addresses: bytes = b""
 
@@ -235,22 +236,22 @@ class Finding:
 class Outcome:
     """What an FE's last comparison found. The lists hold the first few of each count."""
 
-    number: int = 0
-    different: int = 0
+    number: Whole = 0
+    different: Whole = 0
     differences: list[Finding] = field(default_factory=list)
-    refused: int = 0
+    refused: Whole = 0
     refusals: list[Finding] = field(default_factory=list)
-    changing: int = 0
+    changing: Whole = 0
     holding: bool = False
-    stale: int = 0
+    stale: Whole = 0
     unsure: bool = False
     """A dump was torn or out of date, so this proves nothing, and another comparison follows."""
 
 
 @dataclass(frozen=True)
 class Report:
-    version: int = 0
-    epoch: int = 0
+    version: Whole = 0
+    epoch: Whole = 0
     ports: list[Port] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     outcome: Outcome = field(default_factory=Outcome)
@@ -258,8 +259,8 @@ class Report:
 
 @dataclass(frozen=True)
 class Register:
-    stamp: int
-    owner: int
+    stamp: Whole
+    owner: Whole
     value: bytes
     """The request that sets it; empty once it has been removed."""
 
@@ -268,7 +269,7 @@ class Register:
 class Roll:
     """An FE, as the lead CE knows it."""
 
-    id: int
+    id: Whole
     name: str
     ports: list[Port]
     row: dict[str, Any]
@@ -286,13 +287,13 @@ class Share:
 
 @dataclass(frozen=True)
 class Query:
-    id: int
+    id: Whole
     what: str
     arguments: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Answer:
-    id: int
+    id: Whole
     rows: list[dict[str, Any]]
     error: str = ""

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from forz import naming
 from forz.errors import ForzError
+from forz.protocol.payload import Whole
 from forz.text import suggest
 
 MAX_ITEMS, MAX_PREFIXES, MAX_WORKING = 2000, 20_000, 255
@@ -112,7 +113,7 @@ class Mpls:
     pseudowire: list[Pseudowire] = field(default_factory=list)
     protection: list[Protection] = field(default_factory=list)
     radio: list[Radio] = field(default_factory=list)
-    classes: dict[str, int] = field(default_factory=dict)
+    classes: dict[str, Whole] = field(default_factory=dict)
     """A traffic class by DSCP, where it is not the DSCP's top three bits."""
     synchronised: bool = False
 
@@ -131,7 +132,7 @@ class Mpls:
 class Additions:
     """What the API and the operator have changed. The FEs store it, and the highest `serial` counts."""
 
-    serial: int = 0
+    serial: Whole = 0
     mpls: Mpls = field(default_factory=Mpls)
     active: dict[str, bool] = field(default_factory=dict)
 

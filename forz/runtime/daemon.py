@@ -38,6 +38,7 @@ S = TypeVar("S")
 _DISRUPTIVE = {"id", "backend", "device", "data", "data-address", "control-address"}
 """An FE cannot forward on through a change of these."""
 _RETRY = 5.0
+ASSIGNMENT = state.File("assignment.json", Assignment, version=1)
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,7 @@ class Daemon(Generic[S]):
         self._keys = KeyFile(own.key_file, self._journal)
         self._outer = Devices(Netlink(Namespace.current()))
         self._control = network.find(self._outer, "--control", own.control).link
-        self._path = own.state_dir / "assignment.json"
-        self._assignment = Assignment() if own.id else state.load(self._path, Assignment)
+        self._assignment = Assignment() if own.id else ASSIGNMENT.load(own.state_dir)
         self._element: Element | None = None
         self._role: Role[S] | None = None
         self._problem = ""
@@ -246,7 +246,7 @@ class Daemon(Generic[S]):
         changes = assignment.differences(self._assignment)
         if not changes:
             return
-        state.save(self._path, assignment)
+        ASSIGNMENT.save(self._own.state_dir, assignment)
         was_blank, self._assignment = not self._assignment.id, assignment
         what = f"NEM has set {', '.join(sorted(changes))}" if assignment.id else "released, and blank again"
         self._journal.note("assigned" if assignment.id else "released", what)

@@ -1,6 +1,5 @@
 import contextlib
 
-import msgpack
 import pytest
 import zstandard
 from hypothesis import given
@@ -47,10 +46,10 @@ def test_damaged_and_random_input_is_taken_or_cleanly_rejected(name, edits, nois
 @pytest.mark.parametrize("name", ["hello", "ack", "fetch", "query"])
 @given(data=st.data())
 def test_any_value_in_any_field_is_taken_or_cleanly_rejected(name, data):
-    message = msgpack.unpackb(PAYLOADS[name])
+    message = payload.unpack(PAYLOADS[name])
     fields = data.draw(st.sampled_from([message, message.get("profile", message)]))
     fields[data.draw(st.sampled_from(sorted(fields)))] = data.draw(VALUES)
-    assert survives(name, msgpack.packb(message))
+    assert survives(name, payload.encode(message))
 
 
 def test_the_valid_inputs_are_taken():
@@ -72,7 +71,7 @@ def test_compression_is_lossless(data):
 
 
 def test_keys_from_a_later_version_are_skipped():
-    assert payload.decode(Ack, msgpack.packb({"serial": 3, "novelty": [1]})) == Ack(serial=3)
+    assert payload.decode(Ack, payload.encode({"serial": 3, "novelty": [1]})) == Ack(serial=3)
 
 
 def nested(depth):

@@ -5,9 +5,9 @@ import pytest
 from ce import main as ce_main
 from fe import backends
 from fe import main as fe_main
-from forz import state
 from forz.errors import ForzError
 from forz.protocol.management import ASSIGNABLE, Assignment
+from forz.runtime.daemon import ASSIGNMENT
 from nem.files import router
 from nem.files.tomlfile import Section
 from nem.lab import spec
@@ -113,5 +113,7 @@ def test_a_wrong_router_file_gets_its_place_and_a_remedy(text, message):
 
 
 def test_an_assignment_of_format_1_opens(tmp_path):
-    (tmp_path / "a.json").write_text('{"version": 1, "id": 1, "settings": {"ne": "1"}, "ports": ["p1"]}')
-    assert state.load(tmp_path / "a.json", Assignment) == Assignment(1, {"ne": "1"}, ["p1"])
+    (tmp_path / "assignment.json").write_text(
+        '{"version": 1, "id": 1, "settings": {"ne": "1"}, "ports": ["p1"]}'
+    )
+    assert ASSIGNMENT.load(tmp_path) == Assignment(1, {"ne": "1"}, ["p1"])
