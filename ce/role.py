@@ -23,7 +23,9 @@ from forz.errors import ForzError
 from forz.linux import neighbors, sysctl
 from forz.linux.devices import Devices
 from forz.linux.netlink import Netlink
-from forz.netlink import codec, describe, objects
+from forz.mirror import kinds
+from forz.mirror.effect import Effect
+from forz.netlink import codec
 from forz.protocol import payload
 from forz.protocol.association import Joined, Left, Lost
 from forz.protocol.envelope import Message, Type
@@ -32,7 +34,7 @@ from forz.protocol.transport import Tuning
 from forz.replication.delivery import Delivery
 from forz.replication.leader import Leader, Policy
 from forz.replication.log import Log
-from forz.replication.table import Changes, Effect
+from forz.replication.table import Changes
 from forz.runtime.api import Command, Items
 from forz.runtime.element import Element
 from forz.runtime.options import Options
@@ -295,6 +297,8 @@ class ControlElement:
         if self.source.changed_quietly():
             self.leader.compare(time.monotonic())
             self.worker.wake()
+            if self.team:
+                self.team.look_again()
         deleted = self.vifs.any_deleted()
         for fe, ports in list(self._ports.items()):
             if deleted or self.problems.get(fe):
@@ -325,7 +329,7 @@ class ControlElement:
     def _tell_followers(self, requests: list[bytes]) -> None:
         names, journal = self.devices.names(), self.element.journal
         for request in requests[:_MAX_DESCRIBED]:
-            verb = "set" if codec.kind_of(request) == objects.class_of(request) else "removed"
-            journal.note("change", f"{verb} {describe.line(request, names)}", level=logging.DEBUG)
+            verb = "set" if codec.kind_of(request) == codec.class_of(request) else "removed"
+            journal.note("change", f"{verb} {kinds.line(request, names)}", level=logging.DEBUG)
         if len(requests) > _MAX_DESCRIBED:
             journal.note("change", f"and {len(requests) - _MAX_DESCRIBED} more changes", level=logging.DEBUG)

@@ -15,8 +15,10 @@ from fe.placement import Duties
 from fe.router import leftovers, ports
 from forz import naming
 from forz.errors import ForzError
-from forz.linux import neighbors, netlink
+from forz.linux import neighbors
 from forz.linux.netlink import Monitor
+from forz.mirror.address import Addresses
+from forz.mirror.link import Links
 from forz.protocol.association import Joined, Left, Lost, Member
 from forz.protocol.envelope import Message, Type
 from forz.protocol.frames import FABRIC_OVERHEAD
@@ -78,8 +80,8 @@ class ForwardingElement:
         self._lead = 0
         self._filters: list[Filter] = []
         for devices, groups in (
-            (self.devices, netlink.LINKS + netlink.ADDRESSES),
-            (element.outer, netlink.LINKS),
+            (self.devices, Links.groups + Addresses.groups),
+            (element.outer, Links.groups),
         ):
             monitor = Monitor(devices.netlink.namespace, groups)
             element.loop.add_reader(monitor, self._links_changed, monitor)

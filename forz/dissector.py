@@ -34,21 +34,23 @@ from scapy.layers.l2 import Ether
 from scapy.packet import Packet, bind_layers
 
 from forz.errors import Rejected
-from forz.netlink import codec, describe
+from forz.mirror import kinds
+from forz.netlink import codec
 from forz.protocol import envelope, payload
 from forz.protocol.envelope import Type
 from forz.protocol.frames import OFFLOAD_BYTES
-from forz.replication.log import Kind
+from forz.replication.log import EntryType
 
 UDP_PORTS = (7200, 7201, 7202, 7204, 7205, 7210)
 TCP_PORT = 7203
 _GROUPS = {envelope.ALL: "all", envelope.ALL_CES: "all CEs", envelope.ALL_FES: "all FEs"}
 _COMPRESSED = (Type.REPORT, Type.BLOCKS, Type.ANSWER, Type.SHARE, Type.SOLICIT, Type.ANNOUNCE, Type.ORDER)
+_CHANGES = (EntryType.CHANGES, EntryType.EXTENSIONS)
 
 
 def _netlink(data: bytes) -> list[str]:
     verbs = {0: "new", 1: "del", 2: "get"}
-    return [f"{verbs.get(each[4] & 3, '?')} {describe.line(each, {})}" for each in codec.split(data)]
+    return [f"{verbs.get(each[4] & 3, '?')} {kinds.line(each, {})}" for each in codec.split(data)]
 
 
 class _Body(StrField):
@@ -83,14 +85,14 @@ class ForzLog(ForzBody):
     fields_desc = [
         XLongField("epoch", 0),
         LongField("sequence", 0),
-        ByteEnumField("kind", 1, {each.value: each.name for each in Kind}),
+        ByteEnumField("kind", 1, {each.value: each.name for each in EntryType}),
         XByteField("effects", 0),
         IntField("routes", 0),
         _Body("body", b""),
     ]
 
     def _decoder(self) -> Callable[[bytes], Any]:
-        return lambda data: (_netlink if self.kind == Kind.CHANGES else payload.unpack)(payload.expand(data))
+        return lambda data: (_netlink if self.kind in _CHANGES else payload.unpack)(payload.expand(data))
 
 
 class ForzFrame(Packet):

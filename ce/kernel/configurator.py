@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 from forz import naming
 from forz.errors import ForzError
-from forz.linux.devices import Devices, link_request
-from forz.netlink import codec, links, objects, routes
+from forz.linux.devices import Devices
+from forz.netlink import addresses, codec, links, routes
 from forz.netlink.codec import CREATE, INET, INET6, REPLACE, U32
 from forz.netlink.routes import Route
 from forz.runtime import views
 
-_PROTO_BOOT, _NODAD = 3, 0x2
+_PROTO_BOOT = 3
 
 
 class Configurator:
@@ -19,7 +19,7 @@ class Configurator:
         self._devices, self._index_of = devices, index_of
 
     def port(self, port: str, up: bool) -> None:
-        self._ask(link_request(codec.NEWLINK, self._index_of(port), {}, flags=links.UP * up, mask=links.UP))
+        self._ask(links.request(codec.NEWLINK, self._index_of(port), {}, flags=links.UP * up, mask=links.UP))
 
     def address(self, port: str, text: str, remove: bool) -> None:
         try:
@@ -27,9 +27,9 @@ class Configurator:
         except ValueError:
             raise ForzError(f"'{text}' is not an address with a length, such as 10.0.1.1/24.") from None
         index = naming.LOOPBACK if port == "lo" else self._index_of(port)
-        family, flags = (INET, 0) if address.version == 4 else (INET6, _NODAD)
-        found = dict.fromkeys((objects.IFA_ADDRESS, objects.IFA_LOCAL), address.ip.packed)
-        body = objects.IFADDR.pack(family, address.network.prefixlen, flags, 0, index) + codec.pack(found)
+        family, flags = (INET, 0) if address.version == 4 else (INET6, addresses.NO_DAD)
+        found = dict.fromkeys((addresses.ADDRESS, addresses.LOCAL), address.ip.packed)
+        body = addresses.IFADDR.pack(family, address.network.prefixlen, flags, 0, index) + codec.pack(found)
         self._ask(
             codec.message(codec.DELADDR, 0, body)
             if remove

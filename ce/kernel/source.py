@@ -5,27 +5,26 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from forz import naming
-from forz.linux import netlink, sysctl
+from forz.linux import sysctl
 from forz.linux.devices import Devices
 from forz.linux.netlink import Monitor
-from forz.linux.table import PROXY_NEIGHBORS, KernelTable
-from forz.netlink import codec, objects
+from forz.linux.table import KernelTable
+from forz.mirror import kinds
+from forz.mirror.effect import Effect
+from forz.mirror.sysctl import mirrored
+from forz.netlink import codec
 from forz.netlink.links import Link
 from forz.replication.capture import Capture
-from forz.replication.table import Changes, Effect
+from forz.replication.table import Changes
 
 _SLICE = 4000
 _MAX_BACKLOG = 200_000
-_GROUPS = (
-    netlink.LINKS + netlink.ADDRESSES + netlink.ROUTES + netlink.RULES
-    + netlink.NEXTHOPS + netlink.NEIGHBORS + netlink.NETCONF
-)  # fmt: skip
 
 
 class KernelSource(KernelTable):
     def __init__(self, devices: Devices, buffer: int) -> None:
         super().__init__(devices.netlink)
-        self.monitor = Monitor(devices.netlink.namespace, _GROUPS, buffer)
+        self.monitor = Monitor(devices.netlink.namespace, kinds.groups(kinds.BY_TYPE.values()), buffer)
         self._devices = devices
         self._capture = Capture([devices.netlink.port])
         self._backlog: deque[bytes] = deque()
@@ -60,10 +59,10 @@ class KernelSource(KernelTable):
 
     def settings(self) -> dict[str, str]:
         ports = [link.name for link in self._devices.all() if naming.is_port(link.index)]
-        return sysctl.read(self.netlink.namespace, sysctl.mirrored(ports))
+        return sysctl.read(self.netlink.namespace, mirrored(ports))
 
     def changed_quietly(self) -> bool:
-        """The kernel announces few sysctls, and no proxy neighbours, so some of those are polled."""
+        """The kernel announces few sysctls, and some objects not at all, so those are polled."""
         before, self._polled = self._polled, self._poll()
         return before != self._polled
 
@@ -79,8 +78,8 @@ class KernelSource(KernelTable):
             self._backlog += (note for note in self._read(_MAX_BACKLOG) if not _is_about(note, index))
 
     def _poll(self) -> object:
-        proxies = [each[codec.BODY :] for each in self.netlink.dump(*PROXY_NEIGHBORS)]
-        return sysctl.read(self.netlink.namespace, sysctl.mirrored([])), proxies
+        found = [self.objects_of(kind.new, kind.polled()) for kind in kinds.KINDS]
+        return sysctl.read(self.netlink.namespace, mirrored([])), found
 
     def _read(self, limit: int) -> list[bytes]:
         notes, lost = self.monitor.read(limit)
@@ -89,4 +88,4 @@ class KernelSource(KernelTable):
 
 
 def _is_about(note: bytes, index: int) -> bool:
-    return objects.class_of(note) == codec.NEWLINK and Link.parse(note).index == index
+    return codec.class_of(note) == codec.NEWLINK and Link.parse(note).index == index

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 from ce.team.offers import Offers
 from ce.team.union import Union
+from forz.mirror.effect import Effect
 from forz.netlink import codec
 from forz.protocol.envelope import Message, Type
 from forz.protocol.messages import Finding, Report
@@ -13,7 +14,7 @@ from forz.replication.follower import Follower
 from forz.replication.image import Image
 from forz.replication.leader import Leader, Policy
 from forz.replication.log import Log
-from forz.replication.table import Changes, Effect, Refusal, Send
+from forz.replication.table import Changes, Refusal, Send
 
 _SLICE = 4000
 _FOR_A_FOLLOWER = (Type.LOG, Type.PROBE, Type.BLOCKS, Type.GET_REPORT)

@@ -1,60 +1,36 @@
-"""What all the CEs have alike: the ports' settings, addresses, rules and static neighbours.
+"""What all the CEs have alike: the settings of every kind of object that is `shared`.
 
 Each is a register, whose owner is the CE that last changed it. The later change wins, and at the same
 instant that of the lower id. Registers outlive their owner, since another CE must go on answering.
 """
 
-import hashlib
 import time
 from collections.abc import Mapping
 
+from msgspec import UNSET
+
 from forz import naming
-from forz.linux.devices import link_request
 from forz.linux.table import KernelTable
-from forz.netlink import codec, links, objects
-from forz.netlink.codec import BODY, U32, number
-from forz.netlink.gate import Gate
+from forz.mirror import kinds
+from forz.mirror.gate import Gate
+from forz.netlink import codec
 from forz.netlink.links import Link
-from forz.protocol.messages import Register
+from forz.protocol.messages import Register, Roll, Share
 
 _INHERITED = 1
 """The stamp of what a CE finds when it first looks, which gives way to any real change."""
 _MAX_REMOVED = 10_000
-_GATE = Gate([codec.NEWLINK, codec.NEWADDR, codec.NEWRULE, codec.NEWNEIGH])
+_GATE = Gate(kind.new for kind in kinds.KINDS if kind.shared)
 
 
 def _index_of(request: bytes) -> int:
-    return 0 if request[4] == codec.NEWRULE else number(request[BODY + 4 : BODY + 8])
-
-
-def _settings(link: Link) -> dict[str, tuple[bytes, bool]]:
-    """Each as a request, and whether a new VIF would have it anyway."""
-
-    def flag(bit: int) -> tuple[bytes, bool]:
-        return link_request(
-            codec.NEWLINK, link.index, {}, flags=link.flags & bit, mask=bit
-        ), not link.flags & bit
-
-    return {
-        f"{link.index} up": flag(links.UP),
-        f"{link.index} arp": flag(links.NOARP),
-        f"{link.index} mtu": (
-            link_request(codec.NEWLINK, link.index, {links.MTU: U32.pack(link.mtu)}),
-            link.mtu == 1500,
-        ),
-        f"{link.index} mac": (link_request(codec.NEWLINK, link.index, {links.ADDRESS: link.mac}), True),
-    }
+    return kinds.of(request).link_of(request)
 
 
 def _is_allowed(request: bytes) -> bool:
-    """A peer gets to set no more of a link than an FE takes."""
-    if _GATE.split(request) != [request]:
+    if not kinds.is_known(request):
         return False
-    if request[4] != codec.NEWLINK:
-        return True
-    mask = links.IFINFO.unpack_from(request, BODY)[4]
-    plain = objects.attributes_of(request).keys() <= {links.MTU, links.ADDRESS}
-    return plain and not mask & ~(links.UP | links.NOARP) and naming.is_port(_index_of(request))
+    return _GATE.split(request) == [request] and kinds.of(request).is_setting(request)
 
 
 class Shared:
@@ -72,19 +48,15 @@ class Shared:
         present, defaults = {0}, set()
         self._up = {0}
         for request in self._kernel.objects():
-            index = _index_of(request)
-            if request[4] == codec.NEWNEXTHOP or not (index in (0, naming.LOOPBACK) or naming.is_port(index)):
+            kind, index = kinds.of(request), _index_of(request)
+            if not kind.shared or not (index in (0, naming.LOOPBACK) or naming.is_port(index)):
                 continue
-            if request[4] == codec.NEWLINK:
-                link = Link.parse(request)
+            if kind.new == codec.NEWLINK:
                 present.add(index)
-                self._up |= {index} if link.up else set()
-                for key, (value, default) in _settings(link).items() if naming.is_port(index) else ():
-                    found[key] = value
-                    defaults |= {key} if default else set()
-            else:
-                identity = request if request[4] == codec.NEWRULE else repr(objects.key(request)).encode()
-                found[hashlib.sha256(identity).hexdigest()[:24]] = request
+                self._up |= {index} if Link.parse(request).up else set()
+            for setting in kind.settings(request):
+                found[setting.name] = setting.request
+                defaults |= {setting.name} if setting.is_default else set()
         before = dict(self.registers)
         for key in found.keys() | self._seen.keys():
             old, new = self._seen.get(key, b""), found.get(key, b"")
@@ -102,6 +74,14 @@ class Shared:
         for key in sorted(removed, key=lambda key: self.registers[key].stamp)[:-_MAX_REMOVED]:
             del self.registers[key]
         return self.registers != before
+
+    def share(self, leads: bool, fes: list[Roll]) -> Share:
+        """A released CE would reject the whole message for one register of a kind that it does not know."""
+        newer = {
+            key: each for key, each in self.registers.items() if each.value and not kinds.of(each.value).core
+        }
+        core = {key: each for key, each in self.registers.items() if key not in newer}
+        return Share(core, leads, fes, newer or UNSET)
 
     def merge(self, theirs: Mapping[str, Register]) -> bool:
         newer = {
@@ -122,11 +102,9 @@ class Shared:
                 for key, each in self.registers.items()
                 if each.value != self._seen.get(key, b"")
             }
-            requests = [objects.removal(self._seen[key]) for key, value in wanted.items() if not value]
-            for value in sorted(filter(None, wanted.values()), key=objects.rank):
-                needs_up = value[4] == codec.NEWNEIGH or (
-                    value[4] == codec.NEWADDR and value[BODY] == codec.INET6
-                )
+            requests = [kinds.removal(self._seen[key]) for key, value in wanted.items() if not value]
+            for value in sorted(filter(None, wanted.values()), key=kinds.rank):
+                needs_up = kinds.of(value).needs_link_up(value)
                 if _index_of(value) in (self._up if needs_up else self._links):
                     requests.append(value)
             if requests := [each for each in requests if (each[4] == codec.NEWLINK) == about_links]:

@@ -16,7 +16,8 @@ from ce.team.union import Union
 from forz import state
 from forz.linux.netlink import Netlink
 from forz.linux.table import KernelTable
-from forz.netlink import codec, describe, objects
+from forz.mirror import kinds
+from forz.netlink import codec
 from forz.protocol import payload
 from forz.protocol.association import Member
 from forz.protocol.envelope import Message, Type
@@ -95,6 +96,11 @@ class Team:
     def members_changed(self) -> None:
         self._worker.wake()
 
+    def look_again(self) -> None:
+        """Something has changed here with no notification."""
+        self._objects_changed = True
+        self._worker.wake()
+
     def keep_orphans(self, wanted: bool) -> None:
         self.union.wants_scan |= wanted != self.union.keeps_orphans
         self.union.keeps_orphans = wanted
@@ -131,7 +137,7 @@ class Team:
 
     def warnings(self) -> list[str]:
         names = self._ce.devices.names() if self.union.refusals else {}
-        return [f"cannot take {describe.line(r.request, names)}: {r.reason}" for r in self.union.refusals[:5]]
+        return [f"cannot take {kinds.line(r.request, names)}: {r.reason}" for r in self.union.refusals[:5]]
 
     def end_hold(self) -> list[int]:
         """Returns the CEs whose held routes were removed here."""
@@ -151,12 +157,9 @@ class Team:
 
     def _notice(self, notes: list[bytes], lost: bool) -> None:
         self.union.notice(notes, lost)
+        own = (0, self._ce.devices.netlink.port)
         self._objects_changed |= lost or any(
-            objects.class_of(note) in (codec.NEWLINK, codec.NEWADDR, codec.NEWRULE)
-            or (
-                objects.class_of(note) == codec.NEWNEIGH
-                and codec.sender_of(note) not in (0, self._ce.devices.netlink.port)
-            )
+            not codec.is_route(note) and kinds.is_known(note) and kinds.of(note).is_configured(note, own)
             for note in notes
         )
         self._worker.wake()
@@ -252,7 +255,7 @@ class Team:
     def _share(self, now: float) -> None:
         self._shared_at = now
         rolls = self._ce.rolls() if self._ce.is_lead else []
-        share = Share(self._shared.registers, self._ce.is_lead, rolls)
+        share = self._shared.share(self._ce.is_lead, rolls)
         self.send(list(self._linked), Type.SHARE, payload.compress(payload.encode(share)))
 
     def _take(self, peer: int, share: Share) -> None:
@@ -270,8 +273,9 @@ class Team:
                     self._ce.follow_ports(
                         roll.id, [replace(p, carrier=p.carrier and roll.id in fes) for p in roll.ports]
                     )
-        if peer not in self._heard or share.registers != self._shared.registers:
-            self._sync_objects(share.registers)
+        registers = share.registers | (share.extensions or {})
+        if peer not in self._heard or registers != self._shared.registers:
+            self._sync_objects(registers)
         self._heard.add(peer)
 
     def _save(self) -> None:

@@ -11,12 +11,12 @@ from typing import NamedTuple
 from ce.team import offers
 from ce.team.offers import BGP, MIRRORED, OVERRIDE, Offers, Reader, Shape
 from forz.linux.netlink import Netlink
-from forz.netlink import codec, objects, routes
+from forz.mirror import kinds
+from forz.netlink import codec, routes
 from forz.netlink.codec import INET, INET6, NEWROUTE, REPLACE
 from forz.netlink.routes import Route
 from forz.replication.table import Refusal
 
-_SILENT = (codec.NEWLINK, codec.DELLINK, codec.NEWADDR, codec.DELADDR, codec.DELNEXTHOP)
 _MAX_REFUSALS = 100
 
 
@@ -51,8 +51,8 @@ class Union:
         self.wants_scan |= lost
         alive: bool | None = None
         for note in notes:
-            if not objects.is_route(note):
-                self.wants_scan |= note[4] in _SILENT
+            if not codec.is_route(note):
+                self.wants_scan |= kinds.moves_routes(note)
                 continue
             read = None if codec.sender_of(note) == self._netlink.port else self._reader.read(note)
             if read is None:
@@ -79,7 +79,7 @@ class Union:
         """Changes to another CE's offers."""
         held = self.offers.setdefault(ce, Offers())
         for request in requests:
-            read = self._reader.read(request) if objects.is_route(request) else None
+            read = self._reader.read(request) if codec.is_route(request) else None
             if read is None or read[1].protocol != MIRRORED or offers.owner_of(read[1].metric) != ce:
                 continue
             key = read[0] + read[1].selector

@@ -14,9 +14,9 @@ from forz import naming
 from forz.errors import ForzError
 from forz.linux import tap
 from forz.linux.devices import Devices
+from forz.mirror.gate import Gate
 from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
-from forz.netlink.gate import Gate
 from forz.protocol.messages import Port
 from forz.runtime.datapath import Attachment, DataPath
 

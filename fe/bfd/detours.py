@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from forz.netlink import codec, links, objects, routes
+from forz.netlink import codec, links, nexthops, routes
 from forz.netlink.codec import BODY, CREATE, INET, INET6, REPLACE, number
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
@@ -100,7 +100,7 @@ class Detours:
     def _before(self, requests: list[bytes]) -> bool:
         """Requests have to meet what the CE's kernel had. Returns whether any may affect a group."""
         undo: list[bytes] = []
-        for request in filter(objects.is_route, requests):
+        for request in filter(codec.is_route, requests):
             destination = routes.destination(request)
             held = self._routes.pop(destination, {})
             undo += map(_replacing, held.values())
@@ -108,7 +108,7 @@ class Detours:
                 bool(held) or request[BODY] == INET6 or routes.MULTIPATH in Route.parse(request).attributes
             )
             self._touched |= {destination} if self._scan else set()
-        about_groups = not all(map(objects.is_route, requests))
+        about_groups = not all(map(codec.is_route, requests))
         if about_groups:
             undo += [original for _, original in self._groups.values()]
             self._groups = {}
@@ -124,23 +124,20 @@ class Detours:
         return Detour(port, gateway) in self._dead or Detour(port, b"") in self._dead
 
     def _prune_groups(self) -> None:
-        held = {objects.nexthop_id(each): each for each in self.objects() if each[4] == codec.NEWNEXTHOP}
-        found = {identity: objects.attributes_of(each) for identity, each in held.items()}
+        held = {nexthops.identity(each): each for each in self.objects() if each[4] == codec.NEWNEXTHOP}
+        found = {identity: nexthops.attributes(each) for identity, each in held.items()}
         dead = {
             n
             for n, each in found.items()
-            if self._is_dead(number(each.get(objects.NHA_OIF, b"")), each.get(objects.NHA_GATEWAY, b"?"))
+            if self._is_dead(number(each.get(nexthops.OIF, b"")), each.get(nexthops.GATEWAY, b"?"))
         }
         before, self._groups, requests = self._groups, {}, []
         for identity, attributes in found.items():
-            members = objects.nexthop_members(attributes)
+            members = nexthops.members(attributes)
             left = [(member, weight) for member, weight in members if member in found and member not in dead]
             wanted = held[identity]
             if left and left != members:
-                packed = b"".join(objects.NH_MEMBER.pack(*each) for each in left)
-                wanted = objects.nexthop_request(
-                    wanted[BODY : BODY + objects.NHMSG.size], attributes | {objects.NHA_GROUP: packed}
-                )
+                wanted = nexthops.edited(wanted, new_members=left)
                 self._groups[identity] = wanted, held[identity]
             if wanted != before.get(identity, (held[identity],))[0]:
                 requests.append(wanted)

@@ -17,7 +17,7 @@ from forz.linux import sysctl, tap
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
-from forz.netlink import codec, objects, routes
+from forz.netlink import addresses, codec, routes
 from forz.netlink.codec import ADDRESS_BYTES, INET, INET6, U32
 from forz.netlink.routes import Route
 from forz.protocol import steering
@@ -26,11 +26,11 @@ from forz.protocol.messages import INBOUND
 from forz.runtime import views
 from forz.runtime.remote import Remote
 
-_INDEX, _NODAD = 100, 0x2
+_INDEX = 100
 
 
 class Stack:
-    def __init__(self, addresses: Iterable[str], send: Callable[[bytes], None]) -> None:
+    def __init__(self, own: Iterable[str], send: Callable[[bytes], None]) -> None:
         self.namespace = Namespace.anonymous()
         sysctl.write(self.namespace, {"ipv6/conf/default/addr_gen_mode": "1", "ipv4/conf/all/rp_filter": "0"})
         self._tun = tap.tun(self.namespace, "router", _INDEX)
@@ -38,14 +38,12 @@ class Stack:
             for index in (1, _INDEX):
                 Devices(netlink).set_up(index)
             requests = []
-            for packed in {views.parse_address(each).packed for each in addresses}:
-                header = objects.IFADDR.pack(
-                    INET if len(packed) == 4 else INET6, 8 * len(packed), _NODAD, 0, _INDEX
+            for packed in {views.parse_address(each).packed for each in own}:
+                header = addresses.IFADDR.pack(
+                    INET if len(packed) == 4 else INET6, 8 * len(packed), addresses.NO_DAD, 0, _INDEX
                 )
                 requests.append(
-                    codec.message(
-                        codec.NEWADDR, codec.CREATE, header + codec.pack({objects.IFA_LOCAL: packed})
-                    )
+                    codec.message(codec.NEWADDR, codec.CREATE, header + codec.pack({addresses.LOCAL: packed}))
                 )
             for family, size in ADDRESS_BYTES.items():
                 found = {routes.DST: bytes(size), routes.OIF: U32.pack(_INDEX)}

@@ -12,7 +12,7 @@ import socket
 from fe.backends.contract import FABRIC_PORT, HELPER_GROUP, Host
 from forz import naming
 from forz.linux import sysctl
-from forz.linux.devices import Devices, link_request
+from forz.linux.devices import Devices
 from forz.netlink import codec, links
 from forz.netlink.codec import U32
 from forz.netlink.links import Link
@@ -45,7 +45,7 @@ def helpers(port: int, roles: str) -> dict[int, str]:
 
 def remove_all(inner: Devices) -> None:
     with contextlib.suppress(OSError):  # there are none
-        inner.netlink.ask(link_request(codec.DELLINK, 0, {links.GROUP: U32.pack(HELPER_GROUP)}))
+        inner.netlink.ask(links.request(codec.DELLINK, 0, {links.GROUP: U32.pack(HELPER_GROUP)}))
 
 
 class MirroredLinks:
@@ -93,7 +93,7 @@ class MirroredLinks:
         else:
             found[links.ADDRESS] = STAND_IN_MAC
         found[links.LINKINFO] = _vxlan(details)
-        request = link_request(codec.NEWLINK, index, found, mode=codec.CREATE | codec.EXCLUSIVE)
+        request = links.request(codec.NEWLINK, index, found, mode=codec.CREATE | codec.EXCLUSIVE)
         (self._host.outer if on_fabric else self._inner).netlink.ask(request)
 
     def apply(self, request: bytes) -> Refusal | None:

@@ -5,18 +5,12 @@ import struct
 
 from forz import naming
 from forz.linux.netlink import Netlink
-from forz.netlink import codec, links, objects
+from forz.mirror import kinds
+from forz.netlink import addresses, codec, links
 from forz.netlink.codec import BODY, U32
 from forz.netlink.links import IFINFO, Link
 
 _COUNTERS = [f"{way}_{what}" for what in ("packets", "bytes", "errors", "dropped") for way in ("rx", "tx")]
-_NESTED = (links.LINKINFO, links.PROP_LIST, links.XDP)
-
-
-def link_request(
-    kind: int, index: int, attributes: codec.Attributes, *, flags: int = 0, mask: int = 0, mode: int = 0
-) -> bytes:
-    return codec.message(kind, mode, IFINFO.pack(0, 0, index, flags, mask) + codec.pack(attributes, _NESTED))
 
 
 class Devices:
@@ -41,11 +35,11 @@ class Devices:
 
     def raw(self, index: int) -> bytes:
         """Asking also makes the kernel act on a change of carrier now, not up to a second later."""
-        return self.netlink.ask(link_request(codec.GETLINK, index, {}))
+        return self.netlink.ask(links.request(codec.GETLINK, index, {}))
 
     def get(self, index: int, attributes: codec.Attributes | None = None) -> Link | None:
         try:
-            return Link.parse(self.netlink.ask(link_request(codec.GETLINK, index, attributes or {})))
+            return Link.parse(self.netlink.ask(links.request(codec.GETLINK, index, attributes or {})))
         except OSError as error:
             if error.errno != errno.ENODEV:
                 raise
@@ -56,7 +50,7 @@ class Devices:
         return self.get(0, {links.IFNAME: codec.c_string(name)})
 
     def change(self, index: int, attributes: codec.Attributes, flags: int = 0, mask: int = 0) -> None:
-        self.netlink.ask(link_request(codec.NEWLINK, index, attributes, flags=flags, mask=mask))
+        self.netlink.ask(links.request(codec.NEWLINK, index, attributes, flags=flags, mask=mask))
 
     def set_up(self, index: int, up: bool = True) -> None:
         self.change(index, {}, links.UP * up, links.UP)
@@ -66,7 +60,7 @@ class Devices:
         for kind, name in ((codec.DELLINKPROP, link.altname), (codec.NEWLINKPROP, altname)):
             if name and link.altname != altname:
                 listed = codec.attribute(links.ALT_IFNAME, codec.c_string(name))
-                self.netlink.ask(link_request(kind, link.index, {links.PROP_LIST: listed}))
+                self.netlink.ask(links.request(kind, link.index, {links.PROP_LIST: listed}))
 
     def move(self, index: int, namespace: int, name: str, new_index: int = 0) -> None:
         """Into the namespace with this descriptor. The kernel takes the link down, and its addresses."""
@@ -74,14 +68,14 @@ class Devices:
         self.change(index, where | ({links.NEW_IFINDEX: U32.pack(new_index)} if new_index else {}))
 
     def delete(self, index: int) -> None:
-        self.netlink.ask(link_request(codec.DELLINK, index, {}))
+        self.netlink.ask(links.request(codec.DELLINK, index, {}))
 
     def addresses(self) -> dict[int, list[bytes]]:
         """Canonical addresses, by the index of their link."""
         found: dict[int, list[bytes]] = {}
-        for each in self.netlink.dump(codec.GETADDR, bytes(objects.IFADDR.size)):
-            if request := objects.canonical(each):
-                found.setdefault(codec.number(request[BODY + 4 : BODY + 8]), []).append(request)
+        for each in self.netlink.dump(codec.GETADDR, bytes(addresses.IFADDR.size)):
+            if request := kinds.canonical(each):
+                found.setdefault(codec.index_of(request), []).append(request)
         return found
 
     def label(self, role: str) -> str:

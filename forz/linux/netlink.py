@@ -13,8 +13,6 @@ from forz.netlink import codec
 from forz.netlink.codec import BODY, HEADER
 from forz.replication.table import Refusal
 
-LINKS, NEIGHBORS = (1,), (3,)
-ADDRESSES, ROUTES, RULES, NETCONF, NEXTHOPS = (5, 9), (7, 11), (8, 19), (24, 25), (32,)
 NETFILTER, NFTABLES = 12, (7,)
 
 _SOL_NETLINK, _ADD_MEMBERSHIP, _EXTENDED_ACK, _STRICT_CHECKS = 270, 1, 11, 12

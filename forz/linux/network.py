@@ -6,11 +6,9 @@ from dataclasses import dataclass
 
 from forz.errors import ForzError
 from forz.linux.devices import Devices
-from forz.netlink import codec, describe, objects
+from forz.netlink import addresses, codec, describe
 from forz.netlink.codec import BODY, INET
 from forz.netlink.links import Link
-
-_LABEL = 3
 
 
 @dataclass(frozen=True)
@@ -62,16 +60,18 @@ def resolve(devices: Devices, flag: str, wanted: str, assigned: str = "") -> Net
 def provide(devices: Devices, owner: str, wanted: list[tuple[Link, str]]) -> None:
     """Give links these addresses, and take back others that `owner` gave. The machine's own stay."""
     mark = f":f{zlib.crc32(owner.encode()) & 0xFFFFF:05x}"
-    for each in devices.netlink.dump(codec.GETADDR, bytes([INET]).ljust(objects.IFADDR.size, b"\0")):
-        key = (codec.number(each[BODY + 4 : BODY + 8]), describe.prefix_text(each))
-        ours = codec.string(objects.attributes_of(each).get(_LABEL, b"")).endswith(mark)
+    for each in devices.netlink.dump(codec.GETADDR, bytes([INET]).ljust(addresses.IFADDR.size, b"\0")):
+        key = (codec.index_of(each), describe.prefix_text(each))
+        ours = codec.string(addresses.attributes(each).get(addresses.LABEL, b"")).endswith(mark)
         if ours and key not in [(link.index, text) for link, text in wanted]:
             devices.netlink.write([codec.message(codec.DELADDR, 0, each[BODY:])])
     for link, text in wanted:
         address = ipaddress.IPv4Interface(text)
         if (link.index, address) not in _held(devices):
-            found = dict.fromkeys((objects.IFA_ADDRESS, objects.IFA_LOCAL), address.ip.packed)
-            found[_LABEL] = link.name.encode()[:8] + codec.c_string(mark)
-            body = objects.IFADDR.pack(INET, address.network.prefixlen, 0, 0, link.index) + codec.pack(found)
+            found = dict.fromkeys((addresses.ADDRESS, addresses.LOCAL), address.ip.packed)
+            found[addresses.LABEL] = link.name.encode()[:8] + codec.c_string(mark)
+            body = addresses.IFADDR.pack(INET, address.network.prefixlen, 0, 0, link.index) + codec.pack(
+                found
+            )
             devices.netlink.ask(codec.message(codec.NEWADDR, codec.CREATE, body))
         devices.set_up(link.index)

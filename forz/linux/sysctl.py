@@ -1,42 +1,12 @@
-"""Network sysctls, named by their path below /proc/sys/net, and the ones that FEs copy from the CE."""
+"""Network sysctls, named by their path below /proc/sys/net."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
 
-GLOBAL = (
-    "ipv4/fib_multipath_hash_fields",
-    "ipv4/fib_multipath_hash_policy",
-    "ipv4/fib_multipath_use_neigh",
-    "ipv4/icmp_errors_use_inbound_ifaddr",
-    "ipv4/icmp_ratelimit",
-    "ipv4/icmp_ratemask",
-    "ipv4/ip_default_ttl",
-    "ipv4/ip_forward_use_pmtu",
-    "ipv4/nexthop_compat_mode",
-    "ipv6/fib_multipath_hash_fields",
-    "ipv6/fib_multipath_hash_policy",
-    "ipv6/icmp/ratelimit",
-)
-_BY_INTERFACE = {
-    "ipv4": (
-        "accept_local", "accept_source_route", "arp_accept", "arp_announce", "arp_filter", "arp_ignore",
-        "ignore_routes_with_linkdown", "proxy_arp", "rp_filter", "send_redirects",
-    ),
-    "ipv6": ("ignore_routes_with_linkdown", "keep_addr_on_down", "proxy_ndp"),
-}  # fmt: skip
-
 ROUTER = {"ipv4/ip_forward": "1", "ipv6/conf/all/forwarding": "1"}
-
-
-def mirrored(interfaces: Iterable[str]) -> Iterator[str]:
-    """In the order to write them: "all" can overwrite an interface's own value."""
-    yield from GLOBAL
-    for interface in ("all", "default", *interfaces):
-        for family, names in _BY_INTERFACE.items():
-            yield from (f"{family}/conf/{interface}/{name}" for name in names)
 
 
 def read(namespace: Namespace, names: Iterable[str]) -> dict[str, str]:

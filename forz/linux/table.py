@@ -5,23 +5,13 @@ from collections.abc import Iterator
 from zlib import crc32
 
 from forz.linux.netlink import Netlink
-from forz.netlink import codec, neighbors, objects, routes
+from forz.mirror import kinds
+from forz.netlink import codec, routes
 from forz.netlink.codec import BODY, INET, INET6
-from forz.netlink.links import IFINFO
-from forz.netlink.neighbors import NDMSG
 from forz.replication.image import FAMILY_BLOCKS, FIRST_BLOCK, Image
 
 _CHUNKS_A_SLICE = 8
 _MAX_TEMPLATES = 50_000
-PROXY_NEIGHBORS = (codec.GETNEIGH, NDMSG.pack(0, 0, 0, neighbors.PROXY, 0))
-_DUMPS = (
-    (codec.GETLINK, bytes(IFINFO.size)),
-    (codec.GETADDR, bytes(objects.IFADDR.size)),
-    (codec.GETNEXTHOP, bytes(objects.NHMSG.size)),
-    (codec.GETRULE, bytes(objects.RULE.size)),
-    (codec.GETNEIGH, bytes(NDMSG.size)),
-    PROXY_NEIGHBORS,
-)
 
 
 class KernelTable:
@@ -29,12 +19,14 @@ class KernelTable:
         self.netlink = netlink
 
     def objects(self) -> list[bytes]:
-        dumped = (each for kind, body in _DUMPS for each in self.netlink.dump(kind, body))
-        return [
-            request
-            for each in dumped
-            if not objects.failed_dad(each) and (request := objects.canonical(each))
-        ]
+        return [request for kind in kinds.KINDS for request in self.objects_of(kind.new)]
+
+    def objects_of(self, new: int, bodies: list[bytes] | None = None) -> list[bytes]:
+        """Those of one kind, from all its dumps or from these."""
+        kind = kinds.BY_TYPE[new]
+        wanted = kind.dumps() if bodies is None else bodies
+        dumped = (each for body in wanted for each in self.netlink.dump(new + 2, body))
+        return [request for each in dumped if not kind.is_gone(each) and (request := kinds.canonical(each))]
 
     def routes(self, family: int, image: Image) -> Iterator[None]:
         sequence = codec.number(os.urandom(4))

@@ -1,14 +1,23 @@
 """Addresses, and the routes that Linux makes of them."""
 
 import ipaddress
+import struct
 from dataclasses import dataclass
 from functools import cached_property
 
 from forz import naming
 from forz.errors import malformed
-from forz.netlink import codec, objects, routes
+from forz.netlink import codec, routes
 from forz.netlink.codec import BODY, INET, U32, number
 from forz.netlink.routes import Route
+
+IFADDR = struct.Struct("<BBBBI")
+ADDRESS, LOCAL, LABEL, BROADCAST, FLAGS, METRIC = 1, 2, 3, 4, 8, 9
+NO_DAD, DAD_FAILED, NO_PREFIX_ROUTE = 0x2, 0x8, 0x200
+
+
+def attributes(message: bytes) -> codec.Attributes:
+    return codec.attributes(message, BODY + IFADDR.size)
 
 
 @dataclass(frozen=True)
@@ -24,15 +33,15 @@ class Address:
 
     @staticmethod
     def parse(request: bytes) -> "Address":
-        family, length, _, _, index = objects.IFADDR.unpack_from(request, BODY)
-        get = objects.attributes_of(request).get
-        peer = get(objects.IFA_ADDRESS, b"")
-        local, size = get(objects.IFA_LOCAL, peer), codec.ADDRESS_BYTES[family]
+        family, length, _, _, index = IFADDR.unpack_from(request, BODY)
+        get = attributes(request).get
+        peer = get(ADDRESS, b"")
+        local, size = get(LOCAL, peer), codec.ADDRESS_BYTES[family]
         if {len(local), len(peer)} != {size} or length > 8 * size:
             raise malformed("an address has the wrong length")
-        routed = not number(get(objects.IFA_FLAGS, b"")) & objects.NO_PREFIX_ROUTE
-        metric = number(get(objects.IFA_METRIC, b""))
-        return Address(family, index, local, peer, length, get(objects.IFA_BROADCAST, b""), metric, routed)
+        routed = not number(get(FLAGS, b"")) & NO_PREFIX_ROUTE
+        metric = number(get(METRIC, b""))
+        return Address(family, index, local, peer, length, get(BROADCAST, b""), metric, routed)
 
     @cached_property
     def subnet(self) -> ipaddress.IPv4Network | ipaddress.IPv6Network:

@@ -80,6 +80,20 @@ def kind_of(netlink: bytes) -> int:
     return netlink[4] | netlink[5] << 8
 
 
+def class_of(netlink: bytes) -> int:
+    """The NEW type of a NEW or DEL message."""
+    return kind_of(netlink) & ~1
+
+
+def is_route(netlink: bytes) -> bool:
+    return netlink[4] in (NEWROUTE, DELROUTE)
+
+
+def index_of(netlink: bytes) -> int:
+    """The link that a message about a link, an address or a neighbour names."""
+    return number(netlink[BODY + 4 : BODY + 8])
+
+
 def flags_of(netlink: bytes) -> int:
     return netlink[6] | netlink[7] << 8
 

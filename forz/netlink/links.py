@@ -23,11 +23,18 @@ STATS64, XDP = 23, 43
 INFO_KIND, INFO_DATA = 1, 2
 UP, NOARP, PROMISC, ALLMULTI, LOWER_UP = 0x1, 0x80, 0x100, 0x200, 0x10000
 ETHERNET = 1
+_NESTED = (LINKINFO, PROP_LIST, XDP)
 
 # Tunnel modules put these into every namespace.
 _FALLBACK_DEVICES = frozenset(
     ("tunl0", "sit0", "gre0", "gretap0", "erspan0", "ip6tnl0", "ip6gre0", "ip_vti0", "ip6_vti0")
 )
+
+
+def request(
+    kind: int, index: int, attributes: codec.Attributes, *, flags: int = 0, mask: int = 0, mode: int = 0
+) -> bytes:
+    return codec.message(kind, mode, IFINFO.pack(0, 0, index, flags, mask) + codec.pack(attributes, _NESTED))
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ import struct
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from forz.netlink import codec, objects
+from forz.netlink import codec, routes
 from forz.netlink.codec import BODY, number
-from forz.netlink.objects import FRA_DST, FRA_IIFNAME, FRA_MARK, FRA_PRIORITY, FRA_SRC, FRA_TABLE
 
+RULE = routes.RTMSG
+FRA_DST, FRA_SRC, FRA_IIFNAME, FRA_PRIORITY, FRA_MARK, FRA_TABLE, FRA_PAD = 1, 2, 3, 6, 10, 15, 18
 TO_TABLE, GOTO, NOP = 1, 2, 3
 """The other actions have the numbers of the route types blackhole, unreachable and prohibit."""
 _GOTO, _FLOW, _TUNNEL, _SUPPRESS_GROUP, _SUPPRESS_LENGTH, _MASK, _OIFNAME = 4, 11, 12, 13, 14, 16, 17
@@ -17,7 +18,7 @@ _UNDERSTOOD = {
     _MASK, _OIFNAME, _L3MDEV, _UIDS, _ORIGIN, _PROTOCOL, _SOURCE_PORTS, _DESTINATION_PORTS, _DSCP,
 }  # fmt: skip
 _FULL_MASKS = {28: b"\xff\xff", 29: b"\xff\xff", 30: b"\x3f"}  # of the ports and the DSCP
-_INVERT = 0x2
+INVERT = 0x2
 _NONE = b"\xff" * 4
 _RANGE = struct.Struct("<HH")
 
@@ -61,8 +62,8 @@ class Rule:
 
     @staticmethod
     def parse(request: bytes) -> "Rule":
-        family, dst_len, src_len, tos, table, _, _, action, flags = objects.RULE.unpack_from(request, BODY)
-        found = objects.attributes_of(request)
+        family, dst_len, src_len, tos, table, _, _, action, flags = RULE.unpack_from(request, BODY)
+        found = codec.attributes(request, BODY + RULE.size)
         found = {
             k: v for k, v in found.items() if v != _FULL_MASKS.get(k) and (k, v) != (_SUPPRESS_GROUP, _NONE)
         }
@@ -79,8 +80,8 @@ class Rule:
             number(get(_GOTO, b"")), int.from_bytes(get(_SUPPRESS_LENGTH, _NONE), "little", signed=True),
             (get(FRA_DST, b""), dst_len), (get(FRA_SRC, b""), src_len), codec.string(get(FRA_IIFNAME, b"")),
             (number(found[_DSCP]) << 2, 0xFC) if _DSCP in found else legacy_tos,
-            number(get(_PROTOCOL, b"")), ports[0], ports[1], bool(flags & _INVERT), not local,
-            not (dst_len or src_len or tos or selects or local or flags & _INVERT),
+            number(get(_PROTOCOL, b"")), ports[0], ports[1], bool(flags & INVERT), not local,
+            not (dst_len or src_len or tos or selects or local or flags & INVERT),
             found.keys() <= _UNDERSTOOD,
         )  # fmt: skip
 

@@ -2,8 +2,11 @@
 
 import ipaddress
 import socket
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
+
+from msgspec import UNSET, UnsetType
 
 from forz import naming
 from forz.protocol.payload import Seconds, Whole
@@ -113,11 +116,16 @@ class Profile:
     """Of its services and filters."""
     confirmed: dict[str, Whole] = field(default_factory=dict)
     """The serial that it has applied of each other element, by that one's run in hex."""
+    features: list[str] | UnsetType = UNSET
+    """What it can do that not every release can, such as the names of the extensions that it mirrors."""
 
     def __post_init__(self) -> None:
         _require(self.role in (CE, FE), "unknown role")
         _require(naming.ELEMENT_NAME.fullmatch(self.name), "bad element name")
         _require(0 < self.dead <= MAX_SECONDS, "the dead interval is out of range")
+
+    def lacks(self, features: Iterable[str]) -> list[str]:
+        return sorted(set(features) - set(self.features or ()))
 
 
 @dataclass(frozen=True)
@@ -147,6 +155,8 @@ class Begin:
     release: list[Whole]
     objects: bytes
     settings: dict[str, str]
+    extensions: dict[str, bytes] | UnsetType = UNSET
+    """The objects of each kind that not every release knows, by its name."""
 
 
 @dataclass(frozen=True)
@@ -283,6 +293,8 @@ class Share:
     registers: dict[str, Register]
     leads: bool
     fes: list[Roll]
+    extensions: dict[str, Register] | UnsetType = UNSET
+    """The registers of kinds that not every release knows."""
 
 
 @dataclass(frozen=True)

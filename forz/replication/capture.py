@@ -2,41 +2,41 @@
 
 from collections.abc import Iterable
 
-from forz.netlink import codec, objects, routes
+from forz.mirror import kinds
+from forz.mirror.base import Memory
+from forz.mirror.effect import Effect
+from forz.netlink import codec, routes
 from forz.netlink.codec import BODY, DELROUTE, INET, INET6, NEWROUTE
-from forz.netlink.neighbors import FAILED, Neighbor
-from forz.replication.table import Changes, Effect
+from forz.replication.table import Changes
 
 _MAX_TEMPLATES = 50_000
-_NEW_IS_HARMLESS = (codec.NEWLINK, codec.NEWNEXTHOP)
 _DST = routes.KERNEL_DST_OFFSET
 
 
 class Capture:
     def __init__(self, own_ports: Iterable[int] = ()) -> None:
-        self._own_ports = {0, *own_ports}
+        self._memory = Memory({0, *own_ports})
         self._templates: dict[bytes, tuple[bytes, bytes, int, int]] = {}
-        self._links: dict[objects.Key, bytes] = {}
-        self._known: set[objects.Key] = set()
-        self._echo = b""
 
     def remember(self, dumped: list[bytes]) -> None:
-        """Learn which objects exist, since a notification does not say if one is new."""
-        self._echo = b""
-        self._known = set(map(objects.key, dumped))
+        """Learn which objects exist."""
+        self._memory.echo, self._memory.known = b"", set(map(kinds.key, dumped))
 
     def overflowed(self) -> None:
-        self._links.clear()
+        self._memory.sent.clear()
 
     def translate(self, notifications: Iterable[bytes]) -> Changes:
         out: list[bytes] = []
         growth = effects = 0
-        known = self._templates.get
+        known, memory = self._templates.get, self._memory
         for note in notifications:
             if note[4] not in (NEWROUTE, DELROUTE):
-                effects |= self._object(note, out)
+                if kinds.is_known(note):
+                    notice = kinds.of(note).notice(note, memory)
+                    out.append(notice.request)
+                    effects |= notice.effects
                 continue
-            if self._echo and self._is_echo(note):
+            if memory.echo and self._is_echo(note):
                 effects |= Effect.UNSURE  # a writer that does not number its requests can look the same
                 continue
             end = _DST + (4 if note[BODY] == INET else 16)
@@ -60,52 +60,14 @@ class Capture:
 
     def _is_echo(self, note: bytes) -> bool:
         """Replacing a nexthop object announces each of its routes as replaced, though none is."""
-        if note[8:BODY] == self._echo and note[4] == NEWROUTE and codec.flags_of(note) == codec.REPLACE:
+        if (
+            note[8:BODY] == self._memory.echo
+            and note[4] == NEWROUTE
+            and codec.flags_of(note) == codec.REPLACE
+        ):
             return routes.NH_ID in routes.Route.parse(note).attributes
-        self._echo = b""
+        self._memory.echo = b""
         return False
-
-    def _object(self, note: bytes, out: list[bytes]) -> int:
-        kind = objects.class_of(note)
-        if kind == codec.NEWNETCONF:
-            return Effect.UNSURE if objects.is_sysctl_change(note) else 0
-        if kind == codec.NEWNEIGH:
-            return self._neighbor(note, out)
-        request = objects.canonical(note)
-        if request is None:
-            return 0
-        removed = codec.kind_of(note) != kind or objects.failed_dad(note)
-        key = objects.key(request)
-        if kind == codec.NEWLINK:
-            if removed:
-                self._links.pop(key, None)
-            elif self._links.get(key) == request:
-                return 0
-            else:
-                self._links[key] = request
-        effect = Effect.OBJECTS | (Effect.UNSURE if kind == codec.NEWRULE else Effect.SILENT)
-        if removed:
-            self._known.discard(key)
-        elif kind in _NEW_IS_HARMLESS and key not in self._known:
-            self._known.add(key)
-            effect = Effect.OBJECTS
-        elif kind == codec.NEWADDR and key in self._known:
-            effect = Effect.OBJECTS  # it has passed its duplicate check, or has a new lifetime
-        elif kind == codec.NEWNEXTHOP:
-            self._echo = note[8:BODY]
-        out.append(objects.removal(request) if removed else request)
-        return effect | Effect.ORDERED
-
-    def _neighbor(self, note: bytes, out: list[bytes]) -> int:
-        """What the CE's kernel learns for itself stays there. What an operator sets or flushes does not."""
-        neighbor = Neighbor.parse(note)
-        if not neighbor.on_port or (not neighbor.static and codec.sender_of(note) in self._own_ports):
-            return 0
-        if codec.kind_of(note) == codec.DELNEIGH or neighbor.state == FAILED:
-            out.append(neighbor.request(codec.DELNEIGH))
-        elif neighbor.valid or neighbor.static:
-            out.append(neighbor.request())
-        return Effect.OBJECTS | Effect.ORDERED
 
 
 def _route_effect(note: bytes, requests: list[bytes]) -> int:

@@ -1,7 +1,7 @@
 """One comparison on an FE, from its BEGIN to the sweep. A snapshot is a comparison that finds much.
 
 What must stay true: nothing that the log has touched since BEGIN is changed here, and nothing is swept
-before END has come and every block that differs is in.
+before END has come and every block that differs is in. A kind that the CE does not know is left alone.
 """
 
 import errno
@@ -9,9 +9,11 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 
-from forz.netlink import codec, describe, objects, routes
+from forz.mirror import kinds
+from forz.mirror.base import Key
+from forz.mirror.gate import Gate
+from forz.netlink import codec, routes
 from forz.netlink.codec import INET, INET6
-from forz.netlink.gate import Gate
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
 from forz.protocol.messages import Begin, Blocks, End, Finding, Outcome
@@ -23,23 +25,20 @@ from forz.replication.table import Refusal, Sink
 
 MAX_FINDINGS = 100
 MAX_TOUCHED = 700_000
-_OBJECTS = Gate(objects.FIXED_BYTES.keys() - {codec.NEWROUTE})
+_OBJECTS = Gate(kind.new for kind in kinds.WITH_REQUESTS)
 _BUSY, _WAITING = True, False
 
 
 def is_harmless(refusal: Refusal) -> bool:
     """The kernel had already done what was asked: removals follow from others, on the FE too."""
-    if objects.class_of(refusal.request) != codec.kind_of(refusal.request):
+    if codec.class_of(refusal.request) != codec.kind_of(refusal.request):
         return refusal.errno in (errno.ESRCH, errno.ENOENT, errno.ENODEV, errno.EADDRNOTAVAIL)
-    return refusal.errno == errno.EEXIST and objects.is_route(refusal.request)
+    return refusal.errno == errno.EEXIST and codec.is_route(refusal.request)
 
 
 def _only_adds(changed: list[bytes]) -> bool:
     """Whether changes to objects can have brought routes or next hops, but cannot have taken any."""
-    return bool(changed) and all(
-        each[4] == codec.NEWADDR or (each[4] == codec.NEWLINK and Link.parse(each).carrier)
-        for each in changed
-    )
+    return bool(changed) and all(kinds.of(each).only_adds_routes(each) for each in changed)
 
 
 class Comparison:
@@ -57,7 +56,7 @@ class Comparison:
         self.lineage = begin.lineage
         self.touched: set[int] = set()
         """Hashes of destinations. Objects are mended at BEGIN, so the log cannot hide one of those."""
-        self._touched_objects: set[objects.Key] = set()
+        self._touched_objects: set[Key] = set()
         self.disturbed = False
         """The log has had a change with silent effects, so the CE's dump may be out of date."""
         self.spoilt = False
@@ -75,7 +74,11 @@ class Comparison:
         self._extra_routes: list[bytes] = []
         self._now = 0.0
 
-        wanted, had = _OBJECTS.split(begin.objects), sink.objects()
+        extensions = {
+            name: each for name, each in (begin.extensions or {}).items() if name in kinds.EXTENSIONS
+        }
+        wanted = _OBJECTS.split(b"".join((begin.objects, *extensions.values())))
+        had = [each for each in sink.objects() if kinds.of(each).core or kinds.of(each).name in extensions]
         links = (Link.parse(each) for each in had + wanted if each[4] == codec.NEWLINK)
         self._names = {link.index: link.name for link in links}
         found = plan.for_objects(had, wanted)
@@ -93,12 +96,12 @@ class Comparison:
 
     def touch(self, requests: list[bytes], *, silent: bool) -> None:
         """These came through the log."""
-        changed = list(itertools.filterfalse(objects.is_route, requests))
+        changed = list(itertools.filterfalse(codec.is_route, requests))
         self.disturbed |= silent
         self.spoilt |= silent and not (self._is_first and _only_adds(changed))
-        destinations = {routes.destination(each) for each in requests if objects.is_route(each)}
+        destinations = {routes.destination(each) for each in requests if codec.is_route(each)}
         self.touched.update(map(hash, destinations))
-        self._touched_objects.update(map(objects.key, changed))
+        self._touched_objects.update(map(kinds.key, changed))
         self._touched_blocks.update(map(block_of, destinations))
         self.abandoned |= len(self.touched) + len(self._touched_objects) > MAX_TOUCHED
 
@@ -185,8 +188,8 @@ class Comparison:
                 )
             yield _BUSY
         if not self.outcome.holding and TORN_OBJECTS not in torn:
-            extra = [each for each in self._extra_objects if objects.key(each) not in self._touched_objects]
-            self._repair([objects.removal(each) for each in extra])
+            extra = [each for each in self._extra_objects if kinds.key(each) not in self._touched_objects]
+            self._repair([kinds.removal(each) for each in extra])
 
     def _untouched(self, requests: list[bytes]) -> list[bytes]:
         return [each for each in requests if hash(routes.destination(each)) not in self.touched]
@@ -206,4 +209,4 @@ class Comparison:
 
     def _list(self, findings: list[Finding], request: bytes, problem: str) -> None:
         if len(findings) < MAX_FINDINGS:
-            findings.append(Finding(describe.line(request, self._names), problem))
+            findings.append(Finding(kinds.line(request, self._names), problem))

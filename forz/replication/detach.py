@@ -7,7 +7,8 @@ Held routes that still used those ids would follow them to the wrong neighbour.
 import itertools
 from collections.abc import Iterator
 
-from forz.netlink import codec, objects, routes
+from forz.mirror import kinds
+from forz.netlink import codec, nexthops, routes
 from forz.netlink.codec import BODY, U32
 from forz.netlink.routes import Route
 from forz.replication import plan
@@ -18,12 +19,12 @@ FIRST_COPY = 0xF000_0000
 
 
 def detach(sink: Sink) -> Iterator[None]:
-    nexthops = {objects.nexthop_id(each): each for each in sink.objects() if each[4] == codec.NEWNEXTHOP}
-    originals = sorted((each for n, each in nexthops.items() if n < FIRST_COPY), key=objects.rank)
+    held = {nexthops.identity(each): each for each in sink.objects() if each[4] == codec.NEWNEXTHOP}
+    originals = sorted((each for n, each in held.items() if n < FIRST_COPY), key=kinds.rank)
     if not originals:
         return
-    free = (identity for identity in itertools.count(FIRST_COPY) if identity not in nexthops)
-    copies = {objects.nexthop_id(each): next(free) for each in originals}
+    free = (identity for identity in itertools.count(FIRST_COPY) if identity not in held)
+    copies = {nexthops.identity(each): next(free) for each in originals}
     refused = len(sink.repair([_copy(each, copies) for each in originals]))
     image = Image()
     for family in codec.ADDRESS_BYTES:
@@ -33,15 +34,12 @@ def detach(sink: Sink) -> Iterator[None]:
         refused += len(sink.repair(_moved(codec.split(bytes(block)), copies, tails)))
         yield
     if not refused:
-        sink.repair([objects.removal(each) for each in reversed(originals)])
+        sink.repair([kinds.removal(each) for each in reversed(originals)])
 
 
 def _copy(nexthop: bytes, copies: dict[int, int]) -> bytes:
-    found = objects.attributes_of(nexthop)
-    found[objects.NHA_ID] = U32.pack(copies[objects.nexthop_id(nexthop)])
-    if members := objects.nexthop_members(found):
-        found[objects.NHA_GROUP] = b"".join(objects.NH_MEMBER.pack(copies.get(n, n), w) for n, w in members)
-    return objects.nexthop_request(nexthop[BODY : BODY + objects.NHMSG.size], found)
+    members = [(copies.get(n, n), weight) for n, weight in nexthops.members(nexthops.attributes(nexthop))]
+    return nexthops.edited(nexthop, new_id=copies[nexthops.identity(nexthop)], new_members=members)
 
 
 def _moved(block: list[bytes], copies: dict[int, int], tails: dict[bytes, bytes]) -> list[bytes]:

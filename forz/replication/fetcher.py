@@ -7,8 +7,8 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable
 
+from forz.mirror.gate import Gate
 from forz.netlink import codec
-from forz.netlink.gate import Gate
 from forz.protocol.messages import Blocks
 
 _BLOCKS_A_FETCH, _MAX_AHEAD = 8, 48

@@ -4,16 +4,18 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from forz.mirror import kinds
+from forz.mirror.effect import Effect
+from forz.mirror.gate import Gate
 from forz.netlink import codec
-from forz.netlink.gate import Gate
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Begin, Blocks, End, Fetch, Outcome, Port, Probe, Report
 from forz.replication.comparison import Comparison, is_harmless
 from forz.replication.detach import detach
 from forz.replication.inbox import Inbox
-from forz.replication.log import Entry, Kind
-from forz.replication.table import Effect, Send, Sink
+from forz.replication.log import Entry, EntryType
+from forz.replication.table import Send, Sink
 
 _HEARTBEAT, _EAGER = 1.0, 0.1
 _SLICE_BYTES = 32_000
@@ -112,7 +114,7 @@ class Follower:
 
     def _take(self, entry: Entry) -> None:
         ours = entry.epoch == self.inbox.epoch
-        new_begin = entry.kind == Kind.BEGIN and not (ours and entry.sequence <= self.inbox.received)
+        new_begin = entry.kind == EntryType.BEGIN and not (ours and entry.sequence <= self.inbox.received)
         if new_begin and self._id in payload.decode(Begin, payload.expand(entry.compressed)).joining:
             self._compared = self._compared if ours else 0
             self.inbox, self._comparison, self._doubt = Inbox(entry.epoch, entry.sequence), None, True
@@ -125,11 +127,14 @@ class Follower:
         self._ce_routes = entry.routes
         try:
             body = payload.expand(entry.compressed)
-            if entry.kind == Kind.CHANGES:
+            if entry.kind == EntryType.CHANGES:
                 self._change(body, entry.effects)
-            elif entry.kind == Kind.BEGIN:
+            elif entry.kind == EntryType.EXTENSIONS:
+                known = [each for each in codec.split(body) if kinds.is_known(each)]
+                self._change(b"".join(known), entry.effects)
+            elif entry.kind == EntryType.BEGIN:
                 self._begin(payload.decode(Begin, body), now)
-            elif entry.kind == Kind.END and self._comparison:
+            elif entry.kind == EntryType.END and self._comparison:
                 self._comparison.end(payload.decode(End, body))
         except Exception:
             self._abandon(now)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from forz.errors import malformed
+from forz.mirror.effect import Effect
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Block, Blocks, Fetch, Report
@@ -13,7 +14,7 @@ from forz.replication.delivery import Delivery, Position
 from forz.replication.hold import Hold, HoldRule
 from forz.replication.image import BLOCKS, Image
 from forz.replication.recorder import Recorder
-from forz.replication.table import Changes, Effect, Source
+from forz.replication.table import Changes, Source
 
 MAX_FETCH = 64
 _MAX_IMAGES, _IMAGE_GRACE = 3, 0.5
@@ -80,6 +81,10 @@ class Leader:
     @property
     def routes(self) -> int:
         return self._recorder.routes
+
+    @property
+    def extensions_in_use(self) -> set[str]:
+        return self._recorder.in_use
 
     def add(self, fe: int) -> None:
         self.cursors[fe] = Cursor()

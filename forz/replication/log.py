@@ -14,10 +14,12 @@ ENTRY_COST = 256
 """Added to an entry's size in every limit, for what surrounds it in memory and on the wire."""
 
 
-class Kind(IntEnum):
+class EntryType(IntEnum):
     CHANGES = 1
     BEGIN = 2
     END = 3
+    EXTENSIONS = 4
+    """Changes to kinds that not every release knows."""
 
 
 class Entry(NamedTuple):
@@ -63,12 +65,12 @@ class Log:
     def __getitem__(self, sequence: int) -> Stored:
         return self._entries[sequence]
 
-    def append(self, kind: Kind, effects: int, routes: int, body: bytes, now: float) -> None:
+    def append(self, kind: EntryType, effects: int, routes: int, body: bytes, now: float) -> None:
         self.head += 1
         data = ENTRY.pack(self.epoch, self.head, kind, effects, max(routes, 0)) + self._pack(body)
         self._entries[self.head] = Stored(data, now, self._bytes, self._changes)
         self._bytes += len(data) + ENTRY_COST
-        self._changes += kind == Kind.CHANGES
+        self._changes += kind in (EntryType.CHANGES, EntryType.EXTENSIONS)
         while self.bytes_after(0) > self._max_bytes and len(self._entries) > 1:
             self.trim(self.oldest)
 

@@ -5,13 +5,12 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from forz.netlink import codec, objects, routes
+from forz.mirror import kinds
+from forz.netlink import routes
 from forz.netlink.codec import APPEND, BODY, CREATE, INET, REPLACE
-from forz.netlink.links import LOWER_UP, UP, Link
 from forz.netlink.routes import Route
 
 MISSING, EXTRA, DIFFERENT = "missing", "extra", "different"
-_WORKING = UP | LOWER_UP
 K = TypeVar("K", bound=Hashable)
 
 
@@ -93,41 +92,16 @@ def _kept_run(old: list[bytes], new: list[bytes], can_prepend: bool) -> tuple[in
 
 
 def for_objects(have: list[bytes], want: list[bytes]) -> Plan:
-    plan = Plan()
-    had = grouped(have, objects.key)
-    last = []  # a link that goes down takes its nexthops along, so they must first have moved elsewhere
-    for key, new in grouped(sorted(want, key=objects.rank), objects.key).items():
-        old = had.pop(key, [])
-        if old == new:
-            continue
-        plan.differences.append((new[-1], DIFFERENT if old else MISSING))
-        if key[0] == codec.NEWRULE:
-            plan.requests += _rules(old, new)
-        elif key[0] == codec.NEWNEXTHOP and old and _shape(old[0]) != _shape(new[0]):
-            plan.requests += [objects.removal(old[0]), new[0]]
-        elif (
-            key[0] == codec.NEWLINK
-            and old
-            and Link.parse(old[0]).flags & ~Link.parse(new[0]).flags & _WORKING
-        ):
-            last.append(new[-1])
-        else:
-            plan.requests.append(new[-1])
+    plan, last = Plan(), list[bytes]()
+    had = grouped(have, kinds.key)
+    for key, new in grouped(sorted(want, key=kinds.rank), kinds.key).items():
+        old, kind = had.pop(key, []), kinds.of(new[0])
+        if old != new:
+            plan.differences.append((new[-1], DIFFERENT if old else MISSING))
+            (last if old and kind.changes_last(old[0], new[0]) else plan.requests).extend(
+                kind.change(old, new)
+            )
     plan.requests += last
-    plan.extra = sorted((each for group in had.values() for each in group), key=objects.rank)[::-1]
+    plan.extra = sorted((each for group in had.values() for each in group), key=kinds.rank)[::-1]
     plan.differences += [(each, EXTRA) for each in plan.extra]
     return plan
-
-
-def _rules(old: list[bytes], new: list[bytes]) -> list[bytes]:
-    """A new rule goes last among those of its priority, and a removal takes the first that matches."""
-    if old == new[: len(old)]:
-        return new[len(old) :]
-    return new + [objects.removal(rule) for rule in old]
-
-
-def _shape(nexthop: bytes) -> tuple[object, ...]:
-    """What the kernel will not change in an existing nexthop object."""
-    found = objects.attributes_of(nexthop)
-    buckets = codec.attributes(found.get(objects.NHA_RESILIENT, b"")).get(1)
-    return objects.NHA_GROUP in found, found.get(objects.NHA_GROUP_TYPE), buckets

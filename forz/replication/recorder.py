@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Iterator
 
-from forz.netlink import codec, objects
+from msgspec import UNSET
+
+from forz.mirror import kinds
+from forz.mirror.effect import Effect
+from forz.netlink import codec
 from forz.netlink.codec import INET, INET6
 from forz.protocol import payload
 from forz.protocol.messages import Begin, End
+from forz.replication import plan
 from forz.replication.image import Image, pack_digests
-from forz.replication.log import Kind, Log
-from forz.replication.table import Changes, Effect, Source
+from forz.replication.log import EntryType, Log
+from forz.replication.table import Changes, Source
 
 TORN_OBJECTS, TORN_IPV4, TORN_IPV6 = "objects", "ipv4", "ipv6"
 _IPV6_ATTEMPTS = 3
@@ -20,6 +25,8 @@ class Recorder:
     def __init__(self, source: Source, log: Log, lineage: str, observe: Callable[[Changes], None]) -> None:
         self.now = 0.0
         self.routes = 0
+        self.in_use: set[str] = set()
+        """The extensions that an FE must know in order to forward as the CE would."""
         self._source, self._log, self._lineage, self._observe = source, log, lineage, observe
         self._seen = 0
         self._lost = self._gap = False
@@ -35,16 +42,16 @@ class Recorder:
         if self._gap and changes.effects & Effect.OBJECTS:
             # A link must not go down on an FE that missed a nexthop's move off it. BEGIN will bring both.
             changes.requests = b"".join(
-                each for each in codec.split(changes.requests) if objects.is_route(each)
+                each for each in codec.split(changes.requests) if codec.is_route(each)
             )
-        if changes.requests:
-            self._log.append(
-                Kind.CHANGES,
-                changes.effects & (Effect.SILENT | Effect.ORDERED),
-                self.routes,
-                changes.requests,
-                self.now,
-            )
+        may_be_mixed = changes.effects & Effect.OBJECTS and kinds.EXTENSIONS
+        for core, batch in kinds.runs(changes.requests) if may_be_mixed else [(True, changes.requests)]:
+            if batch:
+                kind = EntryType.CHANGES if core else EntryType.EXTENSIONS
+                effects = changes.effects & (Effect.SILENT | Effect.ORDERED)
+                self._log.append(kind, effects, self.routes, batch, self.now)
+            if not core:
+                self.in_use |= {kinds.of(each).name for each in codec.split(batch)}
         if changes.requests or changes.effects:
             self._observe(changes)
         return changes.more
@@ -59,11 +66,15 @@ class Recorder:
         yield from self._drain()
         self._seen, self._lost = 0, False
         self._source.barrier()
-        dumped = b"".join(self._source.objects())
+        dumped = plan.grouped(self._source.objects(), kinds.of)
+        core = b"".join(each for kind, found in dumped.items() if kind.core for each in found)
+        extensions = {name: b"".join(dumped[kind]) for name, kind in kinds.EXTENSIONS.items()}
+        self.in_use = {name for name, kind in kinds.EXTENSIONS.items() if kind.is_in_use(dumped[kind])}
         fes, joining, release = enrol()
         self._gap = False
-        begin = Begin(number, self._lineage, fes, joining, release, dumped, self._source.settings())
-        self._log.append(Kind.BEGIN, 0, self.routes, payload.encode(begin), self.now)
+        settings = self._source.settings()
+        begin = Begin(number, self._lineage, fes, joining, release, core, settings, extensions or UNSET)
+        self._log.append(EntryType.BEGIN, 0, self.routes, payload.encode(begin), self.now)
         yield from self._drain()
         torn = [TORN_OBJECTS] if self._seen & Effect.OBJECTS else []
 
@@ -83,7 +94,7 @@ class Recorder:
 
         self.routes = len(image)
         end = End(number, pack_digests(image.digests()), torn)
-        self._log.append(Kind.END, 0, self.routes, payload.encode(end), self.now)
+        self._log.append(EntryType.END, 0, self.routes, payload.encode(end), self.now)
 
     def _drain(self) -> Iterator[None]:
         """Log every change that a dump so far can have seen."""

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
+from msgspec import UNSET
+
 from forz import __version__
 from forz.errors import Cause, ForzError, Rejected
 from forz.linux import network
@@ -16,6 +18,7 @@ from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.network import Network
+from forz.mirror import kinds
 from forz.netlink import links
 from forz.netlink.codec import U32
 from forz.protocol.association import (
@@ -125,6 +128,7 @@ class Element:
         profile = Profile(
             role, options.name, options.netns, *sockets.endpoints(), options.dead_interval,
             keys=self._keys.keyring.fingerprints(), version=__version__,
+            features=list(kinds.EXTENSIONS) or UNSET,
         )  # fmt: skip
         self.association = Association(
             self.envelope, profile, options.hello_interval, time.monotonic(), os.urandom

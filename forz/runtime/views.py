@@ -7,7 +7,7 @@ from typing import Any
 
 from forz.errors import ForzError
 from forz.linux.devices import Devices
-from forz.netlink import codec, describe, objects, routes
+from forz.netlink import codec, describe, nexthops, routes
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
 from forz.protocol.messages import Detour, Outcome, Profile
@@ -90,7 +90,7 @@ async def route_rows(table: Table, address: str) -> Items:
     names = {
         link.index: link.name for link in (Link.parse(each) for each in held if each[4] == codec.NEWLINK)
     }
-    nexthops = {objects.nexthop_id(n): objects.attributes_of(n) for n in held if n[4] == codec.NEWNEXTHOP}
+    hops = {nexthops.identity(n): nexthops.attributes(n) for n in held if n[4] == codec.NEWNEXTHOP}
     for family, size in codec.ADDRESS_BYTES.items():
         if target and target.max_prefixlen != 8 * size:
             continue
@@ -98,7 +98,7 @@ async def route_rows(table: Table, address: str) -> Items:
         for _ in table.routes(family, image):
             await asyncio.sleep(0)
         if target:
-            yield [describe.route_row(route, names, nexthops) for route in _longest_matches(image, target)]
+            yield [describe.route_row(route, names, hops) for route in _longest_matches(image, target)]
             continue
         for bucket in await _by_first_byte(image):
             found = sorted(
@@ -107,7 +107,7 @@ async def route_rows(table: Table, address: str) -> Items:
             bucket.clear()
             for start in range(0, len(found), _ROWS_A_BATCH):
                 batch = found[start : start + _ROWS_A_BATCH]
-                yield [describe.route_row(Route.parse(each), names, nexthops) for each in batch]
+                yield [describe.route_row(Route.parse(each), names, hops) for each in batch]
 
 
 async def _by_first_byte(image: Image) -> list[bytearray]:

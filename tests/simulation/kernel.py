@@ -8,12 +8,14 @@ import errno
 import functools
 from collections import deque
 
-from forz.netlink import codec, objects, routes
+from forz.mirror import kinds
+from forz.mirror.effect import Effect
+from forz.netlink import codec, nexthops, routes
 from forz.netlink.codec import APPEND, BODY, CREATE, EXCLUSIVE, REPLACE, U32
 from forz.netlink.links import LOWER_UP, UP, Link
 from forz.netlink.routes import Route
 from forz.replication.capture import Capture
-from forz.replication.table import Changes, Effect, Refusal
+from forz.replication.table import Changes, Refusal
 
 
 def link(index, up=True):
@@ -22,11 +24,11 @@ def link(index, up=True):
 
 def nexthop(identity, device, gateway):
     found = {
-        objects.NHA_ID: U32.pack(identity),
-        objects.NHA_OIF: U32.pack(device),
-        objects.NHA_GATEWAY: gateway,
+        nexthops.ID: U32.pack(identity),
+        nexthops.OIF: U32.pack(device),
+        nexthops.GATEWAY: gateway,
     }
-    return objects.nexthop_request(objects.NHMSG.pack(codec.INET, 0, 0, 0), found)
+    return nexthops.request(nexthops.NHMSG.pack(codec.INET, 0, 0, 0), found)
 
 
 def route(destination, length, *, device=0, gateway=b"", nhid=0):
@@ -65,8 +67,8 @@ class Kernel:
         first = self.slots[slot][0]
         dependency = _read(first)[2]
         if dependency[0] == codec.NEWNEXTHOP:
-            found = objects.attributes_of(self.things[dependency])
-            return found[objects.NHA_OIF], found[objects.NHA_GATEWAY]
+            found = nexthops.attributes(self.things[dependency])
+            return found[nexthops.OIF], found[nexthops.GATEWAY]
         return dependency[1], Route.parse(first).attributes[routes.GATEWAY]
 
     def listen_anew(self):
@@ -121,7 +123,7 @@ class Kernel:
 
     def apply(self, requests):
         results = (
-            (each, self._route(each) if objects.is_route(each) else self._object(each)) for each in requests
+            (each, self._route(each) if codec.is_route(each) else self._object(each)) for each in requests
         )
         return [Refusal(each, code, errno.errorcode[code]) for each, code in results if code]
 
@@ -129,7 +131,7 @@ class Kernel:
         return key in self.things and (key[0] != codec.NEWLINK or Link.parse(self.things[key]).up)
 
     def _object(self, request):
-        key = objects.key(request)
+        key = kinds.key(request)
         if codec.kind_of(request) != key[0]:
             if key not in self.things:
                 return errno.ENOENT
@@ -145,7 +147,7 @@ class Kernel:
 
     @staticmethod
     def _device_of(thing):
-        return codec.NEWLINK, objects.attributes_of(thing)[objects.NHA_OIF]
+        return codec.NEWLINK, nexthops.attributes(thing)[nexthops.OIF]
 
     def _flush(self):
         for key, thing in list(self.things.items()):

@@ -4,7 +4,8 @@ import functools
 import multiprocessing
 from collections import Counter
 
-from forz.netlink import codec, objects
+from forz.mirror import kinds
+from forz.netlink import codec
 from forz.netlink.codec import APPEND, CREATE, REPLACE
 from tests.simulation.kernel import Kernel, link, nexthop, route
 from tests.simulation.world import Ce, Fe, World
@@ -113,7 +114,7 @@ class Scenario:
             hop = nexthop(
                 draw.randint(1, 3), draw.choice(FLAPPING_LINKS), bytes([10, 0, 0, draw.randrange(3)])
             )
-            return hop if draw.random() < 0.7 else objects.removal(hop)
+            return hop if draw.random() < 0.7 else kinds.removal(hop)
         chosen = self._some_route()
         if kind < 0.4:
             return chosen.removal_of_first()

@@ -20,8 +20,9 @@ from fe.oam.bfd import Session as BfdSession
 from forz.formats import bandwidth, offloads, packets
 from forz.formats.packets import Malformed
 from forz.linux import neighbors
-from forz.netlink import codec, describe, objects, routes
-from forz.netlink.gate import Gate
+from forz.mirror import kinds
+from forz.mirror.gate import Gate
+from forz.netlink import codec, routes
 from forz.protocol import declared, frames, management, payload, steering
 from forz.protocol.association import Association
 from forz.protocol.envelope import Envelope, Message, Type
@@ -92,12 +93,12 @@ def _requests(data):
     requests = Gate().split(data)
     assert b"".join(requests) == data
     for request in requests:
-        describe.line(request, {})
-    found = [each for each in requests if objects.is_route(each)]
+        kinds.line(request, {})
+    found = [each for each in requests if codec.is_route(each)]
     plan.for_routes(found[::2], found[1::2])
     for each in found:
         routes.replay(each)
-    things = [each for each in requests if not objects.is_route(each)]
+    things = [each for each in requests if not codec.is_route(each)]
     plan.for_objects(things[::2], things[1::2])
 
 

@@ -31,7 +31,7 @@ from forz.protocol.messages import (
     Share,
 )
 from forz.replication.image import Image, block_of, pack_digests
-from forz.replication.log import ENTRY, Kind
+from forz.replication.log import ENTRY, EntryType
 from tests.simulation.kernel import nexthop, route
 
 KEYS = Keyring([bytes(range(32))])
@@ -82,10 +82,10 @@ def payloads():
         "begin": (
             Type.LOG,
             ALL_FES,
-            _entry(1, Kind.BEGIN, Begin(1, "c0ffee", [1], [1], [], things, {"a": "1"})),
+            _entry(1, EntryType.BEGIN, Begin(1, "c0ffee", [1], [1], [], things, {"a": "1"})),
         ),
-        "changes": (Type.LOG, ALL_FES, _entry(2, Kind.CHANGES, ROUTE)),
-        "end": (Type.LOG, ALL_FES, _entry(3, Kind.END, End(1, pack_digests(image.digests()), []))),
+        "changes": (Type.LOG, ALL_FES, _entry(2, EntryType.CHANGES, ROUTE)),
+        "end": (Type.LOG, ALL_FES, _entry(3, EntryType.END, End(1, pack_digests(image.digests()), []))),
         "ack": (Type.ACK, 201, payload.encode(Ack(9, RUN, 2, 1, 0, 1, 1, True, False, 7, [3]))),
         "report": (
             Type.REPORT,

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from forz.errors import Cause, ForzError, Rejected
+from forz.mirror.gate import Gate
 from forz.netlink import codec
-from forz.netlink.gate import Gate
 from forz.protocol import frames, payload
 from forz.protocol.messages import Ack, Answer, Bye
 from tests.unit import samples

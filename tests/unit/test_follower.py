@@ -2,13 +2,13 @@
 
 import pytest
 
+from forz.mirror.effect import Effect
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Begin, Block, Blocks, End, Fetch, Probe
 from forz.replication.follower import Follower
 from forz.replication.image import Image, pack_digests
-from forz.replication.log import Kind, Log
-from forz.replication.table import Effect
+from forz.replication.log import EntryType, Log
 from tests.simulation.kernel import Kernel, link, route
 
 EPOCH = 7
@@ -28,7 +28,7 @@ class Script:
             1, self.kernel, lambda _, kind, data: self.sent[kind].append(data), lambda *_: None
         )
         self.follower.follow(9)
-        self.write(Kind.BEGIN, payload.encode(Begin(1, "life", [1], [1], [], link(2), {})))
+        self.write(EntryType.BEGIN, payload.encode(Begin(1, "life", [1], [1], [], link(2), {})))
 
     def give(self, kind, data):
         self.follower.receive(kind, data)
@@ -42,7 +42,7 @@ class Script:
             self.give(Type.LOG, self.log[self.log.head].data)
 
     def end(self, *torn):
-        self.write(Kind.END, payload.encode(End(1, pack_digests(self.image.digests()), list(torn))))
+        self.write(EntryType.END, payload.encode(End(1, pack_digests(self.image.digests()), list(torn))))
 
     def answer(self, epoch=EPOCH, partial=False):
         """The FETCHes so far, and with the right epoch, those that follow from them.
@@ -91,7 +91,7 @@ def test_a_torn_dump_removes_nothing_and_proves_nothing(script):
 
 def test_what_the_log_has_touched_is_newer_than_the_dump(script):
     script.end()
-    script.write(Kind.CHANGES, NEW.removal() + OLD.request())
+    script.write(EntryType.CHANGES, NEW.removal() + OLD.request())
     script.answer()
     assert (script.held, script.follower.report.outcome.changing) == ({1}, 2)
 
@@ -108,7 +108,7 @@ def test_what_the_log_has_touched_is_newer_than_the_dump(script):
 )
 def test_only_a_new_fes_snapshot_goes_on_and_only_if_links_come_up(lineage, change, goes_on):
     script = Script(lineage)
-    script.write(Kind.CHANGES, change, effects=Effect.ORDERED | Effect.SILENT)
+    script.write(EntryType.CHANGES, change, effects=Effect.ORDERED | Effect.SILENT)
     script.end()
     script.answer()
     assert (2 in script.held, script.follower.in_doubt) == (goes_on, True)
@@ -118,7 +118,7 @@ def test_only_a_new_fes_snapshot_goes_on_and_only_if_links_come_up(lineage, chan
 def test_a_comparison_is_given_up_if_the_next_dump_begins_before_its_end(script, ended):
     if ended:
         script.end()
-    script.write(Kind.BEGIN, payload.encode(Begin(2, "life", [5], [5], [], link(2), {})))
+    script.write(EntryType.BEGIN, payload.encode(Begin(2, "life", [5], [5], [], link(2), {})))
     script.answer()
     assert (script.held, script.follower.in_doubt) == ({2} if ended else {1}, True)
     assert payload.decode(Ack, script.sent[Type.ACK][-1]).compared == 1
@@ -132,7 +132,7 @@ def test_blocks_of_another_run_of_the_ce_are_ignored(script):
 
 def test_an_entry_waits_for_the_gap_before_it_and_a_probe_shows_a_lost_tail(script):
     for lost in (True, False, True):
-        script.write(Kind.CHANGES, NEW.request(), lost)
+        script.write(EntryType.CHANGES, NEW.request(), lost)
     script.give(Type.PROBE, payload.encode(Probe(EPOCH, 4, 1)))
     ack = payload.decode(Ack, script.sent[Type.ACK][-1])
     assert (ack.installed, ack.missing, ack.probe, script.held) == (1, [2, 4], 1, {1})

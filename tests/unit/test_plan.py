@@ -3,7 +3,7 @@ from hypothesis import strategies as st
 
 from forz.replication import plan
 from forz.replication.hold import Hold, HoldRule
-from forz.replication.log import Kind, Log
+from forz.replication.log import EntryType, Log
 from tests.simulation.kernel import Kernel, link, nexthop, route
 
 ROUTES = [
@@ -45,7 +45,7 @@ def test_a_changed_route_is_replaced_and_never_absent():
 def test_the_log_is_bounded():
     log = Log(1, max_bytes=2000)
     for _ in range(100):
-        log.append(Kind.CHANGES, 0, 0, bytes(100), 0.0)
+        log.append(EntryType.CHANGES, 0, 0, bytes(100), 0.0)
     assert (log.head, log.head - log.oldest < 10) == (100, True)
 
 

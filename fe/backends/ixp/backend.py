@@ -26,7 +26,9 @@ from fe.mpls.tables import LabelSwitch
 from forz import naming
 from forz.errors import ForzError
 from forz.linux import sysctl
-from forz.netlink import codec, describe, objects
+from forz.mirror import kinds
+from forz.mirror.sysctl import mirrored
+from forz.netlink import codec, describe, nexthops
 from forz.netlink.addresses import Address
 from forz.netlink.codec import ADDRESS_BYTES, BODY, INET, INET6
 from forz.netlink.links import NOARP, Link
@@ -38,7 +40,6 @@ from forz.replication.table import Refusal
 from forz.runtime.api import Command, Items
 from forz.runtime.worker import Worker
 
-_SILENT = (codec.NEWLINK, codec.NEWADDR)
 _OF_ONE_FAMILY = (codec.NEWADDR, codec.NEWROUTE)
 _CALM, _CALM_A_ROUTE, _GATHER = 0.1, 3e-6, 0.03
 _WORTH_DEFERRING = 16
@@ -49,7 +50,7 @@ _NAMES = {INET: "ipv4", INET6: "ipv6"}
 
 def _families(request: bytes) -> tuple[int, ...]:
     """Those whose routes a request can change."""
-    return (request[BODY],) if objects.class_of(request) in _OF_ONE_FAMILY else (INET, INET6)
+    return (request[BODY],) if codec.class_of(request) in _OF_ONE_FAMILY else (INET, INET6)
 
 
 class IxpBackend(KernelBackend):
@@ -197,14 +198,14 @@ class IxpBackend(KernelBackend):
                 while self._backlogs[behind]:
                     self._catch_up(behind)
         refusals = []
-        for family, run in itertools.groupby(requests, lambda each: objects.is_route(each) and each[BODY]):
+        for family, run in itertools.groupby(requests, lambda each: codec.is_route(each) and each[BODY]):
             batch = list(run)
             if not family:
                 self._before_objects(batch)
             refusals += (failed := super()._apply(batch, retry))
             if family:
                 self._mirrors[family].take(batch, frozenset(each.request for each in failed))
-            elif any(objects.class_of(each) != codec.NEWNEIGH for each in batch):
+            elif any(codec.class_of(each) != codec.NEWNEIGH for each in batch):
                 self._translate()
         self._changed = time.monotonic()
         self._publish()
@@ -212,11 +213,11 @@ class IxpBackend(KernelBackend):
 
     def _before_objects(self, requests: list[bytes]) -> None:
         for request in requests:
-            if objects.class_of(request) in _SILENT or request[4] == codec.DELNEXTHOP:
+            if kinds.moves_routes(request):
                 for family in _families(request):
                     self._mirrors[family].disturb(trusted=request[4] == codec.DELNEXTHOP)
             if request[4] == codec.DELNEXTHOP:
-                self._hops.retire(objects.nexthop_id(request))
+                self._hops.retire(nexthops.identity(request))
         self._publish()
 
     def _behind(self) -> list[int]:
@@ -268,12 +269,10 @@ class IxpBackend(KernelBackend):
             for mirror in self._mirrors.values():
                 mirror.disturb(trusted=False)
             self._publish()
-        self._hops.follow(filter(None, map(objects.canonical, self._dumped(codec.GETNEXTHOP))))
+        self._hops.follow(self.objects_of(codec.NEWNEXTHOP))
         own = {link.name: index for index, link in links.items() if is_real_port(link)}
-        self._settings = sysctl.read(self._namespace, sysctl.mirrored(own))
-        rules = [
-            Rule.parse(each) for each in filter(None, map(objects.canonical, self._dumped(codec.GETRULE)))
-        ]
+        self._settings = sysctl.read(self._namespace, mirrored(own))
+        rules = [Rule.parse(each) for each in self.objects_of(codec.NEWRULE)]
         addresses = [Address.parse(each) for held in self.addresses().values() for each in held]
         for family, mirror in self._mirrors.items():
             pinned, matches = exceptions.for_addresses(each for each in addresses if each.family == family)
@@ -284,9 +283,6 @@ class IxpBackend(KernelBackend):
             self._matches[family] += exceptions.for_filters(self._punt.filters, ADDRESS_BYTES[family], pinned)
         self.device.set_ports([self._port(link) for link in links.values() if naming.is_port(link.index)])
         self._publish()
-
-    def _dumped(self, kind: int) -> list[bytes]:
-        return self.netlink.dump(kind, bytes(objects.FIXED_BYTES[kind - 2]))
 
     def _port(self, link: Link) -> Port:
         filtered = any(

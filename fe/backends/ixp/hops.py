@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from fe.backends.ixp.api import FIRST_HOP, SLOW, Device, Path
 from forz import naming
-from forz.netlink import codec, objects
+from forz.netlink import codec, nexthops
 from forz.netlink.codec import number
 
 Paths = tuple[Path, ...]
@@ -38,9 +38,9 @@ class NextHops:
         if identity in self._numbers:
             self._set(self._numbers.pop(identity), ())
 
-    def follow(self, nexthops: Iterable[bytes]) -> None:
+    def follow(self, requests: Iterable[bytes]) -> None:
         """All the objects that the kernel has now."""
-        self._objects = {objects.nexthop_id(each): objects.attributes_of(each) for each in nexthops}
+        self._objects = {nexthops.identity(each): nexthops.attributes(each) for each in requests}
         for key, hop in list(self._numbers.items()):
             if isinstance(key, int):
                 self._set(hop, self._of_object(key))
@@ -62,12 +62,10 @@ class NextHops:
 
     def _of_object(self, identity: int) -> Paths:
         found = self._objects.get(identity, {})
-        members = [(self._objects.get(each, {}), w) for each, w in objects.nexthop_members(found)] or [
-            (found, 0)
-        ]
-        if objects.NHA_RESILIENT in found or any(objects.NHA_ENCAP in each for each, _ in members):
+        members = [(self._objects.get(each, {}), w) for each, w in nexthops.members(found)] or [(found, 0)]
+        if nexthops.RESILIENT in found or any(nexthops.ENCAP in each for each, _ in members):
             return ()
         return tuple(
-            Path(number(each.get(objects.NHA_OIF, b"")), each.get(objects.NHA_GATEWAY, b""), weight + 1)
+            Path(number(each.get(nexthops.OIF, b"")), each.get(nexthops.GATEWAY, b""), weight + 1)
             for each, weight in members
         )

@@ -3,9 +3,9 @@
 import asyncio
 
 from fe.backends.ixp.api import Device
-from forz.linux import netlink
 from forz.linux.neighbors import NeighborTable
 from forz.linux.netlink import Monitor, Netlink
+from forz.mirror.neighbor import Neighbors
 from forz.netlink import codec
 from forz.netlink.codec import INET, INET6
 from forz.netlink.neighbors import PROXY, Neighbor
@@ -18,7 +18,7 @@ class Layer2:
         self._table, self._device = NeighborTable(kernel), device
         self._known: dict[tuple[int, bytes], Neighbor] = {}
         self._loop = asyncio.get_running_loop()
-        self._monitor = Monitor(kernel.namespace, netlink.NEIGHBORS, 4 * 2**20)
+        self._monitor = Monitor(kernel.namespace, Neighbors.groups, 4 * 2**20)
         self._loop.add_reader(self._monitor, self.read)
         self._timer = self._loop.call_later(_POLL, self._poll)
         self._read_all()

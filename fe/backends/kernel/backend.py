@@ -16,8 +16,9 @@ from forz import naming
 from forz.errors import ForzError
 from forz.linux import sysctl
 from forz.linux.table import KernelTable
-from forz.netlink import codec, objects
-from forz.netlink.gate import Gate
+from forz.mirror.gate import Gate
+from forz.mirror.sysctl import mirrored
+from forz.netlink import codec
 from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol import mpls
@@ -88,7 +89,7 @@ class KernelBackend(KernelTable):
             self._drift.expect(request)
         refusals: list[Refusal] = []
         for about_links, run in itertools.groupby(
-            requests, lambda each: objects.class_of(each) == codec.NEWLINK
+            requests, lambda each: codec.class_of(each) == codec.NEWLINK
         ):
             if about_links:
                 refusals += filter(None, map(self._mirrored.apply, run))
@@ -99,7 +100,7 @@ class KernelBackend(KernelTable):
 
     def configure(self, settings: Mapping[str, str]) -> dict[str, str]:
         ports = [link.name for link in self._host.inner.all() if naming.is_port(link.index)]
-        wanted = {name: settings[name] for name in sysctl.mirrored(ports) if name in settings}
+        wanted = {name: settings[name] for name in mirrored(ports) if name in settings}
         forwarding = {
             f"{family}/conf/{port}/forwarding": "1" for family in ("ipv4", "ipv6") for port in ports
         }

@@ -4,14 +4,12 @@ import asyncio
 
 from fe.backends.contract import Host
 from forz import naming
-from forz.linux import netlink
 from forz.linux.netlink import Monitor
-from forz.netlink import codec, objects, routes
+from forz.mirror import kinds, sysctl
+from forz.netlink import codec, routes
 from forz.netlink.links import Link
 
-_WATCHED = (
-    netlink.LINKS + netlink.ADDRESSES + netlink.ROUTES + netlink.RULES + netlink.NEXTHOPS + netlink.NETCONF
-)
+_WATCHED = kinds.groups(kind for kind in kinds.BY_TYPE.values() if kind.watched)
 
 
 class Drift:
@@ -42,12 +40,12 @@ class Drift:
         self._addresses.clear()
 
     def _may_matter(self, note: bytes) -> bool:
-        if objects.class_of(note) == codec.NEWLINK:
+        if codec.class_of(note) == codec.NEWLINK:
             link = Link.parse(note)
             as_meant = note[4] == codec.NEWLINK and not link.up and link.index in self._meant_down
             return link.index < naming.HELPER_BASE and not as_meant  # a link that is down carries nothing
-        if objects.class_of(note) == codec.NEWNETCONF:
-            return objects.is_sysctl_change(note)
-        if objects.is_route(note):
+        if codec.class_of(note) == codec.NEWNETCONF:
+            return sysctl.is_change(note)
+        if codec.is_route(note):
             return routes.canonical(note, live_hops_only=False) is not None
-        return note[4] != codec.NEWADDR or objects.canonical(note) not in self._addresses
+        return note[4] != codec.NEWADDR or kinds.canonical(note) not in self._addresses

@@ -8,9 +8,9 @@ import asyncio
 
 from fe.backends.contract import Host
 from forz import naming
-from forz.linux import netlink
 from forz.linux.neighbors import NeighborTable, question
 from forz.linux.netlink import Monitor
+from forz.mirror.neighbor import Neighbors
 from forz.netlink import codec, neighbors
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.envelope import ALL
@@ -21,7 +21,7 @@ class Resolver:
         self.table = NeighborTable(host.inner.netlink)
         self._host = host
         self._published: dict[tuple[int, bytes], bytes] = {}
-        self._monitor = Monitor(host.inner.netlink.namespace, netlink.NEIGHBORS, 4 * 2**20)
+        self._monitor = Monitor(host.inner.netlink.namespace, Neighbors.groups, 4 * 2**20)
         self._monitor.ignore(host.inner.netlink.port)
         asyncio.get_running_loop().add_reader(self._monitor, self._read)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from forz.errors import Rejected
 from forz.linux.netlink import Netlink
-from forz.netlink import codec, objects, routes
+from forz.netlink import codec, nexthops, routes
 from forz.netlink.codec import INET, INET6, U32
 from forz.netlink.routes import Route
 from forz.replication.table import Refusal
@@ -35,9 +35,9 @@ def _props(request: bytes) -> Iterator[Route]:
     kind = codec.kind_of(request)
     try:
         if kind == codec.NEWNEXTHOP:
-            found = objects.attributes_of(request)
-            if objects.NHA_GATEWAY in found and objects.NHA_OIF in found:
-                yield _prop(found[objects.NHA_GATEWAY], found[objects.NHA_OIF], routes.UNICAST)
+            found = nexthops.attributes(request)
+            if nexthops.GATEWAY in found and nexthops.OIF in found:
+                yield _prop(found[nexthops.GATEWAY], found[nexthops.OIF], routes.UNICAST)
         elif kind == codec.NEWROUTE:
             route = Route.parse(request)
             if route.family == INET and routes.PREFSRC in route.attributes:

@@ -7,6 +7,7 @@ from typing import Any
 from fe.backends.contract import Host, Packet
 from forz import naming
 from forz.linux.neighbors import NeighborTable
+from forz.mirror import kinds
 from forz.netlink import codec, describe, routes
 from forz.netlink.codec import INET, INET6, U32
 from forz.netlink.neighbors import Neighbor
@@ -54,9 +55,7 @@ def decide(host: Host, neighbors: NeighborTable, packet: Packet) -> dict[str, An
     hop, names = chosen.hops()[0], host.inner.names()
     decision: dict[str, Any] = {"index": hop.device, "via": describe.address(hop.gateway) or None}
     with contextlib.suppress(OSError):
-        decision["route"] = describe.line(_lookup(host, packet, _MATCHING_ROUTE), names).removeprefix(
-            "route "
-        )
+        decision["route"] = kinds.line(_lookup(host, packet, _MATCHING_ROUTE), names).removeprefix("route ")
     if not naming.is_port(hop.device):
         return decision | {"action": "punt", "reason": "only the CE has that interface"}
     link = host.inner.get(hop.device)

@@ -20,7 +20,8 @@ from fe.router.links import MirroredLinks
 from forz import naming
 from forz.errors import Rejected
 from forz.linux import sysctl
-from forz.netlink import codec, describe, objects, routes
+from forz.mirror import kinds
+from forz.netlink import codec, describe, routes
 from forz.netlink.codec import BODY, INET, INET6
 from forz.netlink.links import Link
 from forz.netlink.neighbors import PROXY, Neighbor
@@ -68,7 +69,7 @@ class PcapBackend:
         refusals = []
         for request in requests:
             try:
-                if objects.is_route(request):
+                if codec.is_route(request):
                     self._fib.apply(request)
                 elif refusal := self._object(request):
                     refusals.append(refusal)
@@ -132,7 +133,7 @@ class PcapBackend:
             {"index": hop.device, "via": describe.address(hop.gateway) or None} if hop else {}
         )
         if decision.shape:
-            line = describe.line(decision.shape.request(decision.start), fib.names)
+            line = kinds.line(decision.shape.request(decision.start), fib.names)
             found["route"] = line.removeprefix("route ")
         if self._forwarder.is_beyond_us(decision, hop):
             return found | {"action": "punt", "path": "slow", "reason": "only the CE's kernel can route it"}
@@ -180,7 +181,7 @@ class PcapBackend:
             self._forwarder.switch.transmit(frame)
 
     def _object(self, request: bytes) -> Refusal | None:
-        kind = objects.class_of(request)
+        kind = codec.class_of(request)
         if kind == codec.NEWLINK:
             refusal = self._mirrored.apply(request)
             self._read_links()

@@ -11,7 +11,9 @@ from collections.abc import Mapping
 from fe.backends.pcap.prefixes import Prefixes
 from fe.backends.pcap.routes import Hop, Routes, Shape
 from forz import naming
-from forz.netlink import codec, objects, routes
+from forz.mirror import kinds
+from forz.mirror.base import Key
+from forz.netlink import codec, nexthops, routes
 from forz.netlink.addresses import Address
 from forz.netlink.codec import BODY, INET, INET6, NEWADDR, NEWNEIGH, NEWNEXTHOP, NEWRULE, number
 from forz.netlink.links import Link
@@ -33,7 +35,7 @@ class Fib:
         self.nexthops: dict[int, list[Hop] | None] = {}
         """None for a blackhole."""
         self.rules: dict[int, list[Rule]] = {INET: [], INET6: []}
-        self._objects: dict[objects.Key, bytes] = {}
+        self._objects: dict[Key, bytes] = {}
         self._rule_requests: list[bytes] = []
 
     def objects(self) -> list[bytes]:
@@ -51,13 +53,13 @@ class Fib:
 
     def apply(self, request: bytes) -> None:
         """Any request but one about a link. Raises OSError as the kernel would."""
-        if objects.is_route(request):
+        if codec.is_route(request):
             shape = self.routes.shape_of(request)
             if request[4] == codec.NEWROUTE:
                 self._check(shape)
             self.routes.apply(request, shape)
             return
-        kind = objects.class_of(request)
+        kind = codec.class_of(request)
         removing = request[4] != kind
         if kind == NEWRULE:
             self._rule(request, removing)
@@ -88,8 +90,8 @@ class Fib:
 
     def _store(self, request: bytes, removing: bool) -> None:
         if not removing:
-            self._objects[objects.key(request)] = request
-        elif self._objects.pop(objects.key(request), None) is None:
+            self._objects[kinds.key(request)] = request
+        elif self._objects.pop(kinds.key(request), None) is None:
             raise OSError(*_NO_SUCH)
 
     def _of(self, kind: int) -> list[bytes]:
@@ -104,7 +106,7 @@ class Fib:
             held.remove(found)
         else:
             raise OSError(*_NO_SUCH)
-        held.sort(key=lambda each: number(objects.attributes_of(each).get(objects.FRA_PRIORITY, b"")))
+        held.sort(key=lambda each: Rule.parse(each).priority)
         self.rules = {family: [Rule.parse(r) for r in held if r[BODY] == family] for family in self.rules}
 
     def _address(self, request: bytes, removing: bool) -> None:
@@ -157,45 +159,46 @@ class Fib:
         self._read_addresses()
 
     def _nexthop(self, request: bytes, removing: bool) -> None:
-        identity, found = objects.nexthop_id(request), objects.attributes_of(request)
-        members = objects.nexthop_members(found)
+        identity, found = nexthops.identity(request), nexthops.attributes(request)
+        members = nexthops.members(found)
         if any(member not in self.nexthops for member, _ in members):
             raise OSError(errno.EINVAL, "a member of the group does not exist")
         self._store(request, removing)
         groups = {
-            objects.nexthop_id(each): each for each in self._of(NEWNEXTHOP) if objects.rank(each)[1]
-        }  # fmt: skip
+            nexthops.identity(each): each
+            for each in self._of(NEWNEXTHOP)
+            if nexthops.GROUP in nexthops.attributes(each)
+        }
         if removing:
             del self.nexthops[identity]
             self.routes.forget(lambda shape: shape.nexthop == identity)
-        elif objects.NHA_BLACKHOLE in found:
+        elif nexthops.BLACKHOLE in found:
             self.nexthops[identity] = None
         else:
-            device, gateway = number(found.get(objects.NHA_OIF, b"")), found.get(objects.NHA_GATEWAY, b"")
-            self.nexthops[identity] = [Hop(device, gateway, 1, objects.NHA_ENCAP not in found)]
+            device, gateway = number(found.get(nexthops.OIF, b"")), found.get(nexthops.GATEWAY, b"")
+            self.nexthops[identity] = [Hop(device, gateway, 1, nexthops.ENCAP not in found)]
         for group_id, group in groups.items():
             self._regroup(group_id, group, identity)
 
     def _regroup(self, identity: int, group: bytes, changed: int) -> None:
-        found = objects.attributes_of(group)
-        members = objects.nexthop_members(found)
+        found = nexthops.attributes(group)
+        members = nexthops.members(found)
         if changed not in (identity, *(member for member, _ in members)):
             return
         left = [(member, weight) for member, weight in members if member in self.nexthops]
         if not left:
-            self._nexthop(objects.removal(group), removing=True)
+            self._nexthop(kinds.removal(group), removing=True)
         elif left != members:
-            found[objects.NHA_GROUP] = b"".join(objects.NH_MEMBER.pack(*each) for each in left)
-            self._nexthop(objects.nexthop_request(group[BODY : BODY + objects.NHMSG.size], found), False)
+            self._nexthop(nexthops.edited(group, new_members=left), False)
         else:
             hops = [hop._replace(weight=w + 1) for member, w in left for hop in self.nexthops[member] or ()]
             self.nexthops[identity] = hops or None
 
     def _drop_nexthops_on(self, index: int) -> None:
         for request in self._of(NEWNEXTHOP):
-            on_it = number(objects.attributes_of(request).get(objects.NHA_OIF, b"")) == index
+            on_it = number(nexthops.attributes(request).get(nexthops.OIF, b"")) == index
             if on_it and index != naming.LOOPBACK:
-                self._nexthop(objects.removal(request), removing=True)
+                self._nexthop(kinds.removal(request), removing=True)
 
 
 def _only_on(shape: Shape, device: int) -> bool:

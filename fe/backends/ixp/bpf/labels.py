@@ -13,7 +13,6 @@ from fe.mpls.tables import Tables
 from fe.router.links import HAIRPIN, MAX_MTU, helpers
 from forz.formats.packets import Malformed
 from forz.linux import offloads, packet, shaper, sysctl
-from forz.linux.devices import link_request
 from forz.linux.netlink import attach_filter
 from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
@@ -81,9 +80,9 @@ class BpfSwitch:
             return
         if not all(found):
             near, far = ({links.IFNAME: codec.c_string(name)} for name in _NAMES.values())
-            peer = codec.attribute(_VETH_PEER, link_request(codec.NEWLINK, HAIRPIN + 1, far)[BODY:])
+            peer = codec.attribute(_VETH_PEER, links.request(codec.NEWLINK, HAIRPIN + 1, far)[BODY:])
             near[links.LINKINFO] = codec.pack({links.INFO_KIND: b"veth", links.INFO_DATA: peer})
-            self._inner.netlink.ask(link_request(codec.NEWLINK, HAIRPIN, near, mode=codec.CREATE))
+            self._inner.netlink.ask(links.request(codec.NEWLINK, HAIRPIN, near, mode=codec.CREATE))
         offloads.disable(self._namespace, _NAMES[HAIRPIN])
         for index, name in _NAMES.items():
             sysctl.write(self._namespace, {f"ipv6/conf/{name}/disable_ipv6": "1"})

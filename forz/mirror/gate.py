@@ -5,10 +5,13 @@ import struct
 from collections.abc import Iterable
 
 from forz.errors import malformed
-from forz.netlink import codec, objects
-from forz.netlink.codec import APPEND, BODY, CREATE, INET, INET6, REPLACE
+from forz.mirror import kinds
+from forz.netlink import codec
+from forz.netlink.codec import APPEND, BODY, CREATE, REPLACE
 
-_NEW_AND_DEL = tuple(kind + removal for kind in objects.FIXED_BYTES for removal in (0, 1))
+_NEW_AND_DEL = tuple(
+    kind.new + removal for kind in (*kinds.WITH_REQUESTS, kinds.ROUTES) for removal in (0, 1)
+)
 _MAX_SHAPES = 24
 _HEAD = struct.Struct("<IHH")
 
@@ -20,8 +23,8 @@ class Gate:
     which then splits and checks whole batches with no Python work for each route.
     """
 
-    def __init__(self, kinds: Iterable[int] = _NEW_AND_DEL) -> None:
-        self._kinds = frozenset(kinds)
+    def __init__(self, types: Iterable[int] = _NEW_AND_DEL) -> None:
+        self._types = frozenset(types)
         self._shapes: set[bytes] = set()
         self._pattern = re.compile(b"(?!)")
 
@@ -54,11 +57,11 @@ class Gate:
 
     def _check(self, shape: bytes) -> None:
         length, kind, flags = _HEAD.unpack_from(shape)
-        if kind not in self._kinds:
+        if kind not in self._types:
             raise malformed(f"Netlink type {kind} is not one that Forz mirrors here")
-        if length % 4 or length < BODY + objects.FIXED_BYTES[kind & ~1]:
+        if length % 4 or length < BODY + kinds.BY_TYPE[kind & ~1].header:
             raise malformed(f"a Netlink request of type {kind} is cut short")
-        if shape[-1] not in objects.FAMILIES.get(kind & ~1, (INET, INET6)):
+        if shape[-1] not in kinds.BY_TYPE[kind & ~1].families:
             raise malformed(f"a Netlink request of type {kind} is for the family {shape[-1]}")
         if flags & ~(CREATE | REPLACE | APPEND) != codec.REQUEST:
             raise malformed(f"a Netlink request has the flags {flags:#x}")

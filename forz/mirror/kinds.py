@@ -1,0 +1,73 @@
+"""The table of kinds, and what can be asked of a message of any of them."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+from forz.errors import Rejected
+from forz.mirror import address, link, neighbor, nexthop, route, rule, sysctl
+from forz.mirror.base import Key, Kind
+from forz.netlink import codec
+from forz.netlink.describe import Names
+
+KINDS: tuple[Kind, ...] = (
+    sysctl.Sysctls(),
+    link.Links(),
+    address.Addresses(),
+    nexthop.Nexthops(),
+    rule.Rules(),
+    neighbor.Neighbors(),
+)
+"""Objects are created in this order and removed in the reverse, since later ones refer to earlier."""
+ROUTES = route.Routes()
+"""Routes come after all of them, and have a faster path of their own."""
+BY_TYPE = {kind.new: kind for kind in (*KINDS, ROUTES)}
+WITH_REQUESTS = tuple(kind for kind in KINDS if kind.dumps())
+EXTENSIONS = {kind.name: kind for kind in KINDS if not kind.core}
+
+
+def of(message: bytes) -> Kind:
+    return BY_TYPE[codec.class_of(message)]
+
+
+def is_known(message: bytes) -> bool:
+    """Kernels announce other types and families too, and a later version may send them."""
+    kind = BY_TYPE.get(codec.class_of(message))
+    return kind is not None and len(message) > codec.BODY and message[codec.BODY] in kind.families
+
+
+def groups(wanted: Iterable[Kind]) -> list[int]:
+    return [group for kind in wanted for group in kind.groups]
+
+
+def canonical(message: bytes) -> bytes | None:
+    return of(message).canonical(message) if is_known(message) else None
+
+
+def key(request: bytes) -> Key:
+    return of(request).key(request)
+
+
+def removal(request: bytes) -> bytes:
+    return of(request).removal(request)
+
+
+def rank(request: bytes) -> tuple[int, int]:
+    kind = of(request)
+    return KINDS.index(kind), kind.depth(request)
+
+
+def moves_routes(message: bytes) -> bool:
+    return is_known(message) and of(message).moves_routes(message)
+
+
+def runs(batch: bytes) -> Iterator[tuple[bool, bytes]]:
+    """A batch cut where it goes from core kinds to extensions or back, with whether each part is core."""
+    for core, run in itertools.groupby(codec.split(batch), lambda each: of(each).core):
+        yield core, b"".join(run)
+
+
+def line(request: bytes, names: Names) -> str:
+    try:
+        return BY_TYPE[codec.kind_of(request) & ~3].line(request, names)
+    except (Rejected, KeyError, IndexError, ValueError):
+        return f"a damaged request of type {codec.kind_of(request)}"
