@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from types import TracebackType
 from typing import Any, Literal, Self
 
+from forz import naming
 from forz.client import Client, Connection
 from forz.errors import ForzError
 from forz.protocol.mpls import Item, Lsp, Mpls, Protection, Pseudowire, Radio, Side, Transit
@@ -173,9 +174,11 @@ class Router:
     def path(self, *ports: str) -> Latency:
         """The sum over the links behind these ports."""
         known = self.latencies()
-        if unknown := [port for port in ports if port.replace(":", "-") not in known]:
-            raise ForzError(f"the link at {unknown[0]} has no measured latency. {suggest(unknown[0], known)}")
-        chosen = [known[port.replace(":", "-")] for port in ports]
+        names = [naming.port_name(*port.split(":", 1)) if ":" in port else port for port in ports]
+        for port, name in zip(ports, names, strict=True):
+            if name not in known:
+                raise ForzError(f"the link at {port} has no measured latency. {suggest(port, known)}")
+        chosen = [known[name] for name in names]
         return Latency(
             round(sum(each.latency_ms for each in chosen), 6),
             round(sum(each.jitter_ms for each in chosen), 6),

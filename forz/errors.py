@@ -37,3 +37,12 @@ class Untimely(Rejected):
 
 def malformed(detail: str) -> Rejected:
     return Rejected(Cause.MALFORMED, detail)
+
+
+def explain(error: BaseException) -> str:
+    """A sentence's end, for someone who does not read tracebacks."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    if isinstance(error, ForzError | Rejected | OSError):
+        return str(error).removesuffix(".") or type(error).__name__
+    return f"a fault in Forz ({type(error).__name__}: {error})"

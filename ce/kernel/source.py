@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from forz import naming
 from forz.linux import sysctl
 from forz.linux.devices import Devices
-from forz.linux.netlink import Monitor
+from forz.linux.netlink import Monitor, TornDump
 from forz.linux.table import KernelTable
 from forz.mirror import kinds
 from forz.mirror.effect import Effect
@@ -30,7 +30,7 @@ class KernelSource(KernelTable):
         self._backlog: deque[bytes] = deque()
         self.on_notes: Callable[[list[bytes], bool], None] | None = None
         """Also told of each slice of notifications, and whether any were lost."""
-        self._lost = False
+        self._lost = self._torn = False
         self._polled = self._poll()
 
     def changes(self) -> Changes:
@@ -43,6 +43,9 @@ class KernelSource(KernelTable):
             self.on_notes(notes, self._lost)
         changes = self._capture.translate(notes)
         changes.more = more
+        if self._torn:
+            changes.effects |= Effect.OBJECTS | Effect.UNSURE
+            self._torn = False
         if self._lost:
             changes.effects |= Effect.LOST
             self._lost = more  # the kernel goes on dropping, and says no more, until the queue is empty
@@ -76,6 +79,14 @@ class KernelSource(KernelTable):
             with contextlib.suppress(OSError):
                 self._backlog.append(self._devices.raw(index))
             self._backlog += (note for note in self._read(_MAX_BACKLOG) if not _is_about(note, index))
+
+    def _dump_objects(self, get: int, body: bytes) -> list[bytes]:
+        """A comparison can use a torn dump if it knows: FEs then remove nothing, and another follows."""
+        try:
+            return super()._dump_objects(get, body)
+        except TornDump as torn:
+            self._torn = True
+            return torn.messages
 
     def _poll(self) -> object:
         found = [self.objects_of(kind.new, kind.polled()) for kind in kinds.KINDS]

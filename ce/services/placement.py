@@ -1,192 +1,114 @@
-"""Tells each FE its part of what the router file declares, and again after each change or restart."""
+"""Tells each FE its part of what is declared, and again after each change or restart.
+
+Only the lead does so. An FE that has not taken its part is asked again, ever more slowly, and `forz status`
+says why it has not.
+"""
 
 import asyncio
-import contextlib
-import ipaddress
-from dataclasses import replace
-from typing import TYPE_CHECKING
+import functools
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-from ce.services.mpls import Lsps
-from forz import naming
-from forz.errors import ForzError
-from forz.netlink import codec, describe, routes
-from forz.netlink.codec import INET, INET6
-from forz.netlink.routes import Route
-from forz.protocol import declared
-from forz.protocol.declared import MULTIHOP, BfdSession, Bgp, Declared
-from forz.protocol.messages import MANAGER, News
-from forz.runtime.api import Command, Items
+from ce.services.base import Reach, Service
+from forz.errors import ForzError, Rejected
+from forz.protocol import declared, services
+from forz.protocol.declared import Declared
+from forz.protocol.services import Receipt
+from forz.runtime.failures import Failures, Part
+from forz.runtime.queries import NO_ANSWER
 
-if TYPE_CHECKING:
-    from ce.role import ControlElement
-
-_AGAIN = 1.0
+_PATIENCE, _FIRST_PAUSE, _LONGEST_PAUSE = 10.0, 1.0, 30.0
+_Wanted = tuple[int, Declared]
+"""An FE's run, and its part."""
 
 
-class Duties:
-    def __init__(self, ce: "ControlElement") -> None:
-        self.declared = Declared()
-        self._lsps = Lsps(ce, self)
-        self._ce, self._element = ce, ce.element
-        self._told: dict[int, tuple[int, Declared]] = {}
-        self.port_indexes: dict[str, int] = {}
-        self._sessions: list[BfdSession] = []
-        self._unplaced: list[str] = []
-        self._places: dict[str, tuple[int, str]] = {}
-        self._states: dict[str, str] = {}
+@dataclass
+class _Setback:
+    wanted: _Wanted
+    reason: str
+    attempts: int
+    again_at: float
+
+
+class Placement:
+    def __init__(self, reach: Reach, failures: Failures, ready: Callable[[], list[int] | None]) -> None:
+        """`ready` lists the FEs that have reported their ports, or is None while this CE does not lead."""
+        self.services: Sequence[Service] = ()
+        self._reach, self._failures, self._ready = reach, failures, ready
+        self._taken: dict[int, _Wanted] = {}
+        self._setbacks: dict[int, _Setback] = {}
         self._telling: dict[int, asyncio.Task[None]] = {}
 
-    def commands(self) -> dict[str, Command]:
-        """For the lead."""
-
-        def summary() -> Items:
-            return self._ask_manager("bgp")
-
-        def merged(prefix: str = "", limit: int = 1000) -> Items:
-            return self._ask_manager("bgp-routes", prefix=prefix, limit=limit)
-
-        def sessions(engine: bool = False) -> Items:
-            return self._ask_all("bfd", engine=engine)
-
-        def links() -> Items:
-            return self._ask_all("links")
-
-        def lsps() -> Items:
-            return self._ask_all("lsps")
-
-        async def set_sessions(fe: int, origin: int, text: str, whole: bool) -> Items:
-            arguments = {"origin": origin, "text": text, "whole": whole}
-            answer = (await self._ce.queries.ask([fe], "bfd-sessions", arguments))[fe]
-            if answer.error:
-                raise ForzError(answer.error)
-            yield answer.rows
-
-        return {
-            "bgp": summary,
-            "bgp-routes": merged,
-            "bfd": sessions,
-            "links": links,
-            "lsps": lsps,
-            **self._lsps.commands(),
-            "bfd-sessions": set_sessions,
+    def pass_on(self) -> None:
+        ready, runs = self._ready(), self._reach.present()
+        if ready is None:
+            self._taken, self._setbacks = {}, {}
+            return
+        for service in self.services:
+            service.refresh()
+        self._setbacks = {
+            fe: each for fe, each in self._setbacks.items() if each.wanted == self._wanted(fe, runs)
         }
+        for fe in ready:
+            resting = fe in self._setbacks and time.monotonic() < self._setbacks[fe].again_at
+            if (
+                fe not in self._telling
+                and not resting
+                and self._taken.get(fe) != (wanted := self._wanted(fe, runs))
+            ):
+                self._telling[fe] = asyncio.create_task(self._tell(fe, wanted))
+
+    async def placed(self) -> None:
+        """Until every FE that is present has this CE's declarations, and this CE has their receipts."""
+        deadline = time.monotonic() + _PATIENCE
+        self._setbacks = {}
+        self.pass_on()
+        while True:
+            runs = self._reach.present()
+            late = [fe for fe in runs if self._taken.get(fe) != self._wanted(fe, runs)]
+            if runs and not late:
+                return
+            for fe in late:
+                if fe in self._setbacks and self._setbacks[fe].reason != NO_ANSWER:
+                    raise ForzError(f"{self._describe(fe)}.")
+            if time.monotonic() > deadline:
+                names = ", ".join(map(self._reach.name, late)) or "there is none"
+                raise ForzError(f"not every FE has taken the declarations ({names}).")
+            await asyncio.sleep(0.01)
 
     def warnings(self) -> list[str]:
-        lost = [f"no port leads to {peer}, so its BFD session does not run" for peer in self._unplaced[:5]]
-        return lost + self._lsps.warnings()
+        """One silence is normal, while an FE changes its lead."""
+        lasting = (fe for fe, each in self._setbacks.items() if each.reason != NO_ANSWER or each.attempts > 1)
+        return list(map(self._describe, lasting))
 
-    def untold(self) -> list[int]:
-        return [fe for fe in self._ce.leader.cursors if self._told.get(fe) != self._wanted(fe)]
+    def _describe(self, fe: int) -> str:
+        reason = self._setbacks[fe].reason.removesuffix(".")
+        return f"{self._reach.name(fe)} has not taken its part of the declarations: {reason}"
 
-    def place(self, session: BfdSession) -> BfdSession | None:
-        """With its port. A session stays where it is while there is no route, which its failure may cause."""
-        if session.interface:
-            index = self.port_indexes.get(session.interface)
-            return replace(session, port=index) if index else None
-        if session.port and session.kind != MULTIHOP:
-            return session if naming.is_port(session.port) else None
-        peer = ipaddress.ip_address(session.peer).packed
-        header = routes.RTMSG.pack(INET if len(peer) == 4 else INET6, 8 * len(peer), 0, 0, 0, 0, 0, 0, 0)
-        with contextlib.suppress(OSError):
-            route = Route.parse(
-                self._ce.devices.netlink.ask(
-                    codec.message(codec.GETROUTE, 0, header + codec.pack({routes.DST: peer}))
-                )
-            )
-            hop = route.hops()[0]
-            if naming.is_port(hop.device) and (session.kind == MULTIHOP or not hop.gateway):
-                local = session.local or describe.address(route.attributes.get(routes.PREFSRC, b""))
-                self._places[session.name] = hop.device, local
-        port, local = self._places.get(session.name, (0, ""))
-        return (
-            replace(session, port=port, local=local if session.kind == MULTIHOP else session.local)
-            if port
-            else None
-        )
+    def _wanted(self, fe: int, runs: dict[int, int]) -> _Wanted:
+        if fe not in runs:
+            return 0, Declared()
+        return runs[fe], functools.reduce(lambda part, each: each.assign(fe, part), self.services, Declared())
 
-    def hear(self, news: News) -> None:
-        for row in news.rows if news.topic == "lsp" else ():
-            self._element.journal.note("lsp", str(row.get("text")), str(row.get("fe")))
-        for row in news.rows if news.topic == "bfd" else ():
-            was, self._states[row["key"]] = self._states.get(row["key"]), row["state"]
-            if (
-                was != row["state"]
-                and ("up" in (was, row["state"]) or (was is None and row["failed"]))
-                and (len(self._states) < 50 or self._element.journal.is_due("bfd"))
-            ):
-                text = f"BFD with {row['peer']} on {row['port']} is {row['state'].replace('_', ' ')}"
-                self._element.journal.note("bfd", text, row["fe"])
-
-    async def _ask_all(self, command: str, **arguments: object) -> Items:
-        answers = await self._ce.queries.ask(self._ce.leader.cursors, command, arguments)
-        yield [row for answer in answers.values() for row in answer.rows]
-        for fe, answer in answers.items():
-            if answer.error:
-                raise ForzError(f"{self._ce.roster.name(fe)} is left out: {answer.error}")
-
-    def declare(self, text: str) -> None:
-        self.declared = declared.load(text)
-        # With no manager there, a bgpd must not have the session to itself.
-        self._element.registry.declare("bgp", self.declared.bgp.filters(discard=True))
-        if self.declared.bgp.peers:
-            self._ce.form_team()
-        if self._ce.team:
-            self._ce.team.keep_orphans(bool(self.declared.bgp.peers))
-        self.pass_on()
-
-    def pass_on(self) -> None:
-        if not self._ce.is_lead:
-            self._told.clear()
-            return
-        if self.declared != Declared():
-            self.port_indexes = {
-                link.altname: link.index for link in self._ce.devices.all() if naming.is_port(link.index)
-            }
-        placed = [(each.peer, self.place(each)) for each in self.declared.bfd]
-        self._sessions, self._unplaced = (
-            [each for _, each in placed if each],
-            [peer for peer, each in placed if not each],
-        )
-        for fe, cursor in self._ce.leader.cursors.items():
-            if cursor.report.version and fe not in self._telling and self._told.get(fe) != self._wanted(fe):
-                self._telling[fe] = asyncio.create_task(self._tell(fe))
-
-    def _wanted(self, fe: int) -> tuple[int, Declared]:
-        member, bgp = self._element.members[fe], self.declared.bgp
-        sessions = [each for each in self._sessions if naming.owner_of(each.port) == fe]
-        sessions += [each for each in self.declared.bfd if each.peer in self._unplaced]
-        bgp = bgp if member.profile.name in bgp.managers else Bgp()
-        return member.run, replace(self.declared, bgp=bgp, bfd=sessions, additions=self._lsps.additions)
-
-    async def _tell(self, fe: int) -> None:
+    async def _tell(self, fe: int, wanted: _Wanted) -> None:
+        self._taken.pop(fe, None)  # if this fails, the FE may have taken it all the same
         try:
-            wanted = self._wanted(fe)
-            answer = (await self._ce.queries.ask([fe], "duties", {"text": declared.dump(wanted[1])}))[fe]
-            if answer.rows:
-                self._told[fe] = wanted
-                self._lsps.adopt(answer.rows[0].get("additions", {}))
-            else:
-                await asyncio.sleep(_AGAIN)
-        except KeyError:  # it has left
-            pass
+            rows = await self._reach.ask_one(fe, "duties", {"text": declared.dump(wanted[1])})
+            for receipt in services.from_rows(Receipt, rows):
+                for service in self.services:
+                    service.taken(receipt)
+            self._taken[fe] = wanted
+            self._setbacks.pop(fe, None)
+        except (ForzError, Rejected) as error:
+            self._set_back(fe, wanted, str(error))
         finally:
             del self._telling[fe]
-        self.pass_on()
+        asyncio.get_running_loop().call_soon(self.pass_on)
 
-    async def _ask_manager(self, command: str, **arguments: object) -> Items:
-        if not self.declared.bgp.peers:
-            raise ForzError("BGP is not sharded here: the router file has no [bgp]. Ask FRR with vtysh.")
-        managers = [
-            (not service.active, fe)
-            for fe, profile in self._element.profiles().items()
-            for service in profile.services
-            if (service.name, service.kind) == ("bgp", MANAGER)
-        ]
-        if not managers or min(managers)[0]:
-            raise ForzError(f"no session manager is active on {' or '.join(self.declared.bgp.managers)}.")
-        fe = min(managers)[1]
-        answer = (await self._ce.queries.ask([fe], command, arguments, 20))[fe]
-        if answer.error:
-            raise ForzError(answer.error)
-        standbys = sorted({self._ce.roster.name(n) for _, n in managers if n != fe})
-        yield [row | {"standbys": standbys} if command == "bgp" else row for row in answer.rows]
+    def _set_back(self, fe: int, wanted: _Wanted, reason: str) -> None:
+        attempts = self._setbacks[fe].attempts + 1 if fe in self._setbacks else 1
+        pause = 0 if reason == NO_ANSWER else min(_FIRST_PAUSE * 2 ** min(attempts - 1, 8), _LONGEST_PAUSE)
+        self._setbacks[fe] = _Setback(wanted, reason, attempts, time.monotonic() + pause)
+        if reason != NO_ANSWER:
+            self._failures.add(Part.PLACEMENT, self._describe(fe), lasting=False)

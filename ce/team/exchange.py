@@ -7,7 +7,7 @@ from ce.team.union import Union
 from forz.mirror.effect import Effect
 from forz.netlink import codec
 from forz.protocol.envelope import Message, Type
-from forz.protocol.messages import Finding, Report
+from forz.protocol.messages import Finding
 from forz.protocol.transport import Traits
 from forz.replication.delivery import Delivery
 from forz.replication.follower import Follower
@@ -80,7 +80,7 @@ class Exchange:
     ) -> None:
         self._union, self._ce, self._send, self._save = union, ce, send, save
         self.leader = Leader(
-            _Table(union, ce, save), lineage, Delivery(Log(run), send, send, Traits()), self, policy
+            _Table(union, ce, save), lineage, Delivery(Log(run), send, send, Traits()), policy
         )
         self.followers: dict[int, Follower] = {}
 
@@ -111,12 +111,3 @@ class Exchange:
         if cursor is None or self._union.news or cursor.report.outcome.holding:
             return False
         return self.leader.is_current(peer) and cursor.installed >= self.leader.log.head
-
-    def changed(self, changes: Changes) -> None:
-        pass
-
-    def reported(self, fe: int, report: Report, previous: Report) -> None:
-        pass
-
-    def event(self, kind: str, fe: int) -> None:
-        pass

@@ -3,17 +3,16 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
-from ce.roster import Entry
+from ce.feed import Feed
+from ce.fes import Fes
 from ce.services import detection
-from ce.team import FILE
 from ce.team.exchange import Exchange
 from ce.team.offers import Offers
 from ce.team.shared import Shared
+from ce.team.stored import FILE, Stored, StoredRegister
 from ce.team.union import Union
-from forz import state
+from forz.linux.devices import Devices
 from forz.linux.netlink import Netlink
 from forz.linux.table import KernelTable
 from forz.mirror import kinds
@@ -21,44 +20,29 @@ from forz.netlink import codec
 from forz.protocol import payload
 from forz.protocol.association import Member
 from forz.protocol.envelope import Message, Type
-from forz.protocol.messages import CE, FE, Register, Roll, Share
+from forz.protocol.messages import CE, Register, Share
+from forz.protocol.transport import Tuning
 from forz.replication.hold import Hold
+from forz.replication.leader import Policy
+from forz.runtime.element import Element
 from forz.runtime.worker import Worker
 from transports.tcp import TcpTransport
-
-if TYPE_CHECKING:
-    from ce.role import ControlElement
 
 _PORT = 7209
 _CALM, _SCAN_A_ROUTE, _ROUTINE_SCAN = 0.02, 1e-5, 30.0
 _SHARE_AGAIN = 1.0
 
 
-@dataclass
-class _StoredRegister:
-    stamp: int
-    owner: int
-    value: str
-
-
-@dataclass
-class _Stored:
-    lineage: str = ""
-    fresh: bool = True
-    lineages: dict[str, str] = field(default_factory=dict)
-    registers: dict[str, _StoredRegister] = field(default_factory=dict)
-
-
 class Team:
-    def __init__(self, ce: "ControlElement") -> None:
-        self._ce, self._element, self._id = ce, ce.element, ce.element.options.id
-        self._path, self._lineage = ce.element.options.state_dir / FILE, ce.devices.label(CE)
-        stored = state.load(self._path, _Stored)
+    def __init__(
+        self, element: Element, devices: Devices, feed: Feed, fes: Fes, policy: Policy, tuning: Tuning
+    ) -> None:
+        self._element, self._devices, self._feed, self._fes = element, devices, feed, fes
+        self._id, self._lineage, self._policy = element.options.id, devices.label(CE), policy
+        stored = FILE.load(element.options.state_dir)
         known = stored.lineage == self._lineage
-        stored = stored if known else _Stored(fresh=ce.element.association.profile.fresh)
-        self.rolls: list[Roll] = []
-        """The FEs, as the lead last told of them."""
-        namespace = ce.devices.netlink.namespace
+        stored = stored if known else Stored(fresh=element.association.profile.fresh)
+        namespace = devices.netlink.namespace
         self.union = Union(self._id, Netlink(namespace), lambda: "bgp" in detection.running(namespace))
         for peer, lineage in stored.lineages.items():
             self.union.offers.setdefault(int(peer), Offers()).lineage = lineage
@@ -66,14 +50,14 @@ class Team:
             k: Register(v.stamp, v.owner, bytes.fromhex(v.value)) for k, v in stored.registers.items()
         }
         self._shared = Shared(self._id, KernelTable(Netlink(namespace)), registers, known=known)
-        self._transport = TcpTransport(self._element.site(ce.settings.tuning), self._element, _PORT)
+        self._transport = TcpTransport(self._element.site(tuning), self._element, _PORT)
         self._exchange = Exchange(
             self.union,
             self._id,
             self._element.envelope.run,
             self._lineage,
             self.send,
-            ce.settings.policy,
+            policy,
             self._save,
         )
         self._linked: dict[int, int] = {}
@@ -86,7 +70,7 @@ class Team:
         self._stored_fresh: bool | None = None
         self._worker = Worker(self._step)
         self._worker.wake()
-        ce.source.on_notes = self._notice
+        feed.source.on_notes = self._notice
         self._element.announce(team_port=self._transport.options()["port"], fresh=stored.fresh)
 
     def send(self, peers: Sequence[int], kind: Type, data: bytes) -> None:
@@ -130,13 +114,16 @@ class Team:
         if follower := self._exchange.followers.get(ce):
             held = follower.report.outcome.stale
         offers = len(self.union.offers.get(ce, ()))
-        return {"offers": offers, "stale": offers if held is None else held}
+        profile = self._element.profiles().get(ce)
+        lacking = profile.lacks(self._feed.leader.extensions_in_use) if profile else []
+        warnings = [f"its version of Forz does not know any {name}. Upgrade it" for name in lacking]
+        return {"offers": offers, "stale": offers if held is None else held, "warnings": warnings}
 
     def absent(self) -> list[int]:
         return sorted(ce for ce in self.union.absent if len(self.union.offers[ce]))
 
     def warnings(self) -> list[str]:
-        names = self._ce.devices.names() if self.union.refusals else {}
+        names = self._devices.names() if self.union.refusals else {}
         return [f"cannot take {kinds.line(r.request, names)}: {r.reason}" for r in self.union.refusals[:5]]
 
     def end_hold(self) -> list[int]:
@@ -150,14 +137,14 @@ class Team:
 
     def close(self) -> None:
         self._worker.stop()
-        self._ce.source.on_notes = None
+        self._feed.source.on_notes = None
         self._transport.close()
         if self._element.released:
-            self._path.unlink(missing_ok=True)
+            FILE.remove(self._element.options.state_dir)
 
     def _notice(self, notes: list[bytes], lost: bool) -> None:
         self.union.notice(notes, lost)
-        own = (0, self._ce.devices.netlink.port)
+        own = (0, self._devices.netlink.port)
         self._objects_changed |= lost or any(
             not codec.is_route(note) and kinds.is_known(note) and kinds.of(note).is_configured(note, own)
             for note in notes
@@ -217,7 +204,7 @@ class Team:
         self._holds = {ce: hold for ce, hold in self._holds.items() if stale.get(ce)}
         for ce, count in stale.items():
             if count and ce not in self._holds:
-                self._holds[ce] = Hold(self._ce.settings.policy.hold)
+                self._holds[ce] = Hold(self._policy.hold)
                 self._holds[ce].start(now, live)
                 whose = "this CE's BGP process" if ce == self._id else f"the CE with id {ce}"
                 self._element.journal.note(
@@ -254,25 +241,13 @@ class Team:
 
     def _share(self, now: float) -> None:
         self._shared_at = now
-        rolls = self._ce.rolls() if self._ce.is_lead else []
-        share = self._shared.share(self._ce.is_lead, rolls)
+        leads = self._element.lead == self._id
+        share = self._shared.share(leads, self._fes.rolls() if leads else [])
         self.send(list(self._linked), Type.SHARE, payload.compress(payload.encode(share)))
 
     def _take(self, peer: int, share: Share) -> None:
-        if share.leads and peer == self._element.datapath.rules.lead:
-            before, self.rolls = {each.id: each for each in self.rolls}, share.fes
-            fes = {n for n, each in self._element.members.items() if each.profile.role == FE}
-            for fe in self._ce.roster.entries.keys() - fes - {each.id for each in share.fes}:
-                self._ce.forget(fe)
-            for roll in share.fes:
-                self._ce.roster.put(Entry(roll.id, roll.name, roll.row.get("state") == "left"))
-                old = before.get(roll.id)
-                if roll.ports and (
-                    not old or old.ports != roll.ports or self._ce.needs_vifs(roll.id, roll.ports)
-                ):
-                    self._ce.follow_ports(
-                        roll.id, [replace(p, carrier=p.carrier and roll.id in fes) for p in roll.ports]
-                    )
+        if share.leads and peer == self._element.lead:
+            self._fes.adopt(share.fes)
         registers = share.registers | (share.extensions or {})
         if peer not in self._heard or registers != self._shared.registers:
             self._sync_objects(registers)
@@ -282,6 +257,8 @@ class Team:
         self._stored_fresh = self._element.association.profile.fresh
         lineages = {str(ce): each.lineage for ce, each in self.union.offers.items() if ce != self._id}
         registers = {
-            k: _StoredRegister(v.stamp, v.owner, v.value.hex()) for k, v in self._shared.registers.items()
+            k: StoredRegister(v.stamp, v.owner, v.value.hex()) for k, v in self._shared.registers.items()
         }
-        state.save(self._path, _Stored(self._lineage, self._stored_fresh, lineages, registers))
+        FILE.save(
+            self._element.options.state_dir, Stored(self._lineage, self._stored_fresh, lineages, registers)
+        )

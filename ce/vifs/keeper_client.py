@@ -12,15 +12,16 @@ from pathlib import Path
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import peer_uid
+from forz.runtime.failures import Failures, Part
 
 _ADDRESS = "\0forz-keeper"  # abstract, so it belongs to the router's namespace
 _SCRIPT = Path(__file__).with_name("keeper.py")
 
 
 class KeeperClient:
-    def __init__(self, namespace: Namespace, held: Callable[[], Iterable[int]]) -> None:
+    def __init__(self, namespace: Namespace, held: Callable[[], Iterable[int]], failures: Failures) -> None:
         """`held` lists the descriptors to hand over again, should the keeper die."""
-        self._namespace, self._held = namespace, held
+        self._namespace, self._held, self._failures = namespace, held, failures
         self._process: subprocess.Popen[bytes] | None = None
         self._socket: socket.socket | None = None
 
@@ -70,6 +71,7 @@ class KeeperClient:
         if self._process:
             self._process.poll()
         if self._namespace.path.exists():
+            self._failures.add(Part.KEEPER, "the VIF keeper ended, and another was started")
             self.open()
             for tap in self._held():
                 self.deposit(tap)

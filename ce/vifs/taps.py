@@ -19,17 +19,20 @@ from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
 from forz.protocol.messages import Port
 from forz.runtime.datapath import Attachment, DataPath
+from forz.runtime.failures import Failures
 
 _ADDRESSES = Gate([codec.NEWADDR])
 _NEW_MTU = 1500
 
 
 class Vifs:
-    def __init__(self, devices: Devices, source: KernelSource, datapath: DataPath) -> None:
+    def __init__(
+        self, devices: Devices, source: KernelSource, datapath: DataPath, failures: Failures
+    ) -> None:
         self._devices, self._source, self._datapath = devices, source, datapath
         self._namespace = devices.netlink.namespace
         self._taps: dict[int, int] = {}
-        self._keeper = KeeperClient(self._namespace, self._taps.values)
+        self._keeper = KeeperClient(self._namespace, self._taps.values, failures)
 
     def adopt(self) -> bool:
         """Take over the VIFs of an earlier run. False if they have been without carrier meanwhile."""

@@ -1,8 +1,8 @@
-"""The contract between the generic FE and whatever forwards."""
+"""The contracts between the generic FE and whatever forwards."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Literal, Protocol, runtime_checkable
 
 from fe.mpls.tables import LabelSwitch
 from forz import naming
@@ -49,36 +49,61 @@ class Packet:
     port: int = 0
 
 
-class Backend(Sink, Protocol):
-    """Takes Netlink requests, and shows back in canonical form what it really forwards with.
+@dataclass(frozen=True)
+class Decision:
+    """What would happen to a packet."""
 
-    A new instance takes over from one that was killed, with no packet lost if the backend can do that.
-    """
+    action: Literal["forward", "fabric", "punt", "drop", "label"]
+    index: int = 0
+    """Of the link that it would leave by."""
+    via: bytes = b""
+    mac: bytes = b""
+    route: str = ""
+    path: Literal["", "fast", "slow"] = ""
+    reason: str = ""
 
-    capabilities: tuple[str, ...]
+
+def leaving_by(host: Host, port: int) -> Literal["forward", "fabric"]:
+    return "forward" if naming.owner_of(port) == host.id else "fabric"
+
+
+class Wiring(Protocol):
+    """How a backend hears of its ports and of the other FEs."""
 
     def links_changed(self) -> None:
         """A link in the router namespace may have come, gone or changed."""
 
-    def addresses(self) -> dict[int, list[bytes]]:
-        """Canonical addresses by the index of their link, which a rebooted CE starts from."""
-
     def set_filters(self, filters: list[Filter]) -> None:
         """Packets that match one go to `DataPath.steer` like the router's own, even if they are transit."""
-
-    def resolve(self, neighbor: Neighbor) -> None:
-        """Act as if a packet had been sent to it."""
 
     def set_peer(self, fe: int, address: str | None) -> None:
         """Another FE's address on the data network, or None to stop sending to it."""
 
     def neighbor_message(self, sender: int, kind: int, neighbor: Neighbor) -> None: ...
 
+    def close(self) -> None:
+        """Stop forwarding, and remove what was made. Not called when forwarding is to go on."""
+
+
+class Lookups(Protocol):
+    """What services and commands may ask of a backend."""
+
+    def addresses(self) -> dict[int, list[bytes]]:
+        """Canonical addresses by the index of their link, which a rebooted CE starts from."""
+
     def neighbors(self) -> list[Neighbor]:
         """Those behind this FE's own ports."""
 
-    def trace(self, packet: Packet) -> dict[str, Any]:
-        """Its `action` for a packet, and any of `route`, `via`, `index`, `mac`, `path` and `reason`."""
+    def resolve(self, neighbor: Neighbor) -> None:
+        """Act as if a packet had been sent to it."""
+
+    def trace(self, packet: Packet) -> Decision: ...
+
+
+class Reporting(Protocol):
+    """What `forz status` shows of a backend."""
+
+    capabilities: tuple[str, ...]
 
     def counters(self) -> dict[str, dict[str, int]]:
         """`policed` has the packets for the CE that were dropped, by class. `packets` may count by fate."""
@@ -86,14 +111,27 @@ class Backend(Sink, Protocol):
     def warnings(self) -> list[str]:
         """A sentence for each thing that it leaves to its slow path, and that the operator should know of."""
 
-    def describe(self) -> dict[str, object] | None:
-        """Its device, if it has one."""
+
+class Backend(Sink, Wiring, Lookups, Reporting, Protocol):
+    """Takes Netlink requests, and shows back in canonical form what it really forwards with.
+
+    A new instance takes over from one that was killed, with no packet lost if the backend can do that.
+    Only the role holds all of it. Other parts get the one contract that they use.
+    """
+
+
+@runtime_checkable
+class HasDevice(Protocol):
+    """Optional, for a backend that drives a device."""
+
+    def describe(self) -> dict[str, object]: ...
 
     def commands(self) -> dict[str, Command]:
         """Further ones for the daemon's socket."""
 
-    def open_labels(self) -> LabelSwitch:
-        """Called only if it has the capability "mpls"."""
 
-    def close(self) -> None:
-        """Stop forwarding, and remove what was made. Not called when forwarding is to go on."""
+@runtime_checkable
+class SwitchesLabels(Protocol):
+    """Optional. It is used only if the backend has the capability "mpls"."""
+
+    def open_labels(self) -> LabelSwitch: ...

@@ -6,29 +6,31 @@ With `namespaces` in place of a `daemon`, it talks straight to the processes the
 import asyncio
 import contextlib
 import gc
-import json
 import logging
 import socket
 import sys
 from pathlib import Path
-from typing import Any
 
-from fe.bgp.manager import Manager, Process
+import msgspec
+
+from fe.bgp.manager import Manager
+from fe.bgp.pool import Process
 from fe.bgp.tunnel import Tunnel
 from fe.bgp.views import Views
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
-from forz.protocol import payload
-from forz.protocol.declared import Bgp
+from forz.protocol import services
 from forz.protocol.messages import MANAGER, PROCESS
+from forz.protocol.services import ManagerOrders, Registered
 from forz.runtime.api import Api
 from forz.runtime.remote import Remote
 
 _POLL, _LISTEN_FIRST, _GIVE_WAY = 0.1, 1.0, 2.0
 
 
-async def _services(daemon: Remote, kind: str) -> list[dict[str, Any]]:
-    return [each async for each in daemon.stream("services") if (each["name"], each["kind"]) == ("bgp", kind)]
+async def _services(daemon: Remote, kind: str) -> list[Registered]:
+    found = services.from_rows(Registered, [row async for row in daemon.stream("services")])
+    return [each for each in found if (each.name, each.kind) == ("bgp", kind)]
 
 
 async def _hold(daemon: Remote, *, active: bool) -> None:
@@ -41,23 +43,27 @@ async def _stand_by(daemon: Remote, own: int) -> None:
     await asyncio.sleep(_LISTEN_FIRST)
     vacant = 0.0
     while True:
-        others = [each for each in await _services(daemon, MANAGER) if each["id"] != own]
-        vacant = 0.0 if any(each["active"] for each in others) else vacant + _POLL
-        if vacant > _GIVE_WAY or (vacant and all(each["id"] > own for each in others)):
+        others = [each for each in await _services(daemon, MANAGER) if each.id != own]
+        vacant = 0.0 if any(each.active for each in others) else vacant + _POLL
+        if vacant > _GIVE_WAY or (vacant and all(each.id > own for each in others)):
             return
         await asyncio.sleep(_POLL)
+
+
+def _command_failed(name: str, error: BaseException) -> None:
+    logging.getLogger("forz").error("the command %s failed", name, exc_info=error)
 
 
 async def _serve(manager: Manager, address: str) -> None:
     listener = socket.socket(socket.AF_UNIX)
     listener.bind(address)
     listener.listen()
-    async with await Api(Views(manager).commands()).serve(listener):
+    async with await Api(Views(manager).commands(), _command_failed).serve(listener):
         await manager.run()
 
 
-async def _in_router(config: Bgp, orders: dict[str, Any]) -> None:
-    daemon, own = await Remote.open(orders["daemon"]), orders["id"]
+async def _in_router(orders: ManagerOrders) -> None:
+    daemon, own = await Remote.open(orders.daemon), orders.id
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(daemon.watch())
         standby = tasks.create_task(_hold(daemon, active=False))
@@ -65,37 +71,35 @@ async def _in_router(config: Bgp, orders: dict[str, Any]) -> None:
         tasks.create_task(_hold(daemon, active=True))
         standby.cancel()
         logging.getLogger("forz").info("this FE now holds the BGP sessions")
-        tunnel, registered = Tunnel(config, daemon), asyncio.Event()
+        tunnel, registered = Tunnel(orders.bgp, daemon), asyncio.Event()
         tasks.create_task(tunnel.run(registered))
         await registered.wait()
-        manager = Manager(config, tunnel.outside.namespace)
-        tasks.create_task(_serve(manager, orders["socket"]))
-        while not any(each["active"] and each["id"] < own for each in await _services(daemon, MANAGER)):
-            manager.set_processes(
-                {each["id"]: tunnel.process(each["element"]) for each in await _services(daemon, PROCESS)}
+        manager = Manager(orders.bgp, tunnel.outside.namespace)
+        tasks.create_task(_serve(manager, orders.socket))
+        while not any(each.active and each.id < own for each in await _services(daemon, MANAGER)):
+            manager.pool.set_processes(
+                {each.id: tunnel.process(each.element) for each in await _services(daemon, PROCESS)}
             )
             await asyncio.sleep(2 * _POLL)
         raise ForzError("another session manager is active too, and this one gives way.")
 
 
-async def _alone(config: Bgp, orders: dict[str, Any]) -> None:
-    manager = Manager(config, Namespace.current())
-    paths = enumerate(orders["namespaces"], 1)
-    manager.set_processes({n: Process(f"p{n}", Namespace(Path(path))) for n, path in paths})
-    await _serve(manager, orders["socket"])
+async def _alone(orders: ManagerOrders) -> None:
+    manager = Manager(orders.bgp, Namespace.current())
+    paths = enumerate(orders.namespaces, 1)
+    manager.pool.set_processes({n: Process(f"p{n}", Namespace(Path(path))) for n, path in paths})
+    await _serve(manager, orders.socket)
 
 
 def main() -> None:
-    orders = json.loads(sys.stdin.readline())
-    logging.basicConfig(
-        format=f"%(asctime)s {orders['name']} %(levelname)s %(message)s", level=logging.WARNING
-    )
-    logging.getLogger("forz").setLevel(orders["log_level"])
+    orders = msgspec.json.decode(sys.stdin.readline(), type=ManagerOrders)
+    logging.basicConfig(format=f"%(asctime)s {orders.name} %(levelname)s %(message)s", level=logging.WARNING)
+    logging.getLogger("forz").setLevel(orders.log_level)
     gc.set_threshold(100_000)  # tables hold no cycles, and walking them is slow
-    config, status = payload.convert(Bgp, orders["bgp"]), 0
+    status = 0
     try:
         with contextlib.suppress(KeyboardInterrupt):
-            asyncio.run((_in_router if "daemon" in orders else _alone)(config, orders))
+            asyncio.run((_in_router if orders.daemon else _alone)(orders))
     except* (ForzError, OSError) as failures:
         first: BaseException = failures
         while isinstance(first, BaseExceptionGroup):

@@ -3,11 +3,10 @@
 import asyncio
 import logging
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
 
 from fe.bgp import link
 from fe.bgp.peer import Peer
+from fe.bgp.pool import Pool
 from fe.bgp.shares import Shares
 from forz.linux.namespace import Namespace
 from forz.protocol.declared import Bgp
@@ -18,28 +17,13 @@ _SETTLE, _SETTLE_A_ROUTE = 3.0, 5e-5
 """What a process is given to install and announce the routes that it has been sent."""
 
 
-@dataclass
-class Process:
-    name: str
-    stack: Namespace
-    """Where the peers' addresses are local, and packets go to this process."""
-    refusal: str = ""
-
-
 class Manager:
     def __init__(self, config: Bgp, outside: Namespace) -> None:
         self.config, self.outside = config, outside
         self.shares = Shares(config.method, to_all=config.send_to_all)
-        self.processes: dict[int, Process] = {}
-        self.peers = {each.address: Peer(self, each) for each in config.peers}
-        self.settled = False
-        self._moved, self._busy, self._first_ready = 0, 0.0, 0.0
-
-    def set_processes(self, processes: Mapping[int, Process]) -> None:
-        self.processes = dict(processes)
-
-    def unsettle(self, routes: int) -> None:
-        self.settled, self._moved, self._busy = False, max(self._moved, routes), time.monotonic()
+        self.pool = Pool(self.shares)
+        self.peers = {each.address: Peer(each, config, outside, self.pool) for each in config.peers}
+        self._first_ready = 0.0
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -76,7 +60,7 @@ class Manager:
                 for peer in up
             )
 
-        lacking = {process: lacks(process) for process in self.processes}
+        lacking = {process: lacks(process) for process in self.pool.processes}
         least = min(lacking.values(), default=0)
         return [process for process, count in sorted(lacking.items()) if count == least < len(up)]
 
@@ -84,22 +68,22 @@ class Manager:
         ready = self._ready(now)
         if not self.shares.alive:  # at the start, wait a little for all, to spare them a move
             self._first_ready = self._first_ready if ready else now
-            if len(ready) < len(self.processes) and now < self._first_ready + _GATHER:
+            if len(ready) < len(self.pool.processes) and now < self._first_ready + _GATHER:
                 return
         if ready != self.shares.alive:
-            names = ", ".join(self.processes[each].name for each in ready)
+            names = ", ".join(self.pool.processes[each].name for each in ready)
             logging.getLogger("forz").info("BGP's routes are now shared among: %s", names or "nobody")
             gains = self.shares.assign(ready)
-            self.unsettle(sum(len(peer.inbound) for peer in self.peers.values()))
+            self.pool.unsettle(sum(len(peer.inbound) for peer in self.peers.values()))
             for process, buckets in gains.items():
-                self.processes[process].refusal = ""
+                self.pool.processes[process].refusal = ""
                 for peer in self.peers.values():
                     peer.give(process, buckets)
         if any(peer.busy for peer in self.peers.values()):
-            self._busy = now
-        calm = _SETTLE + _SETTLE_A_ROUTE * self._moved / max(len(ready), 1)
-        if ready and not self.settled and now > self._busy + calm:
-            self.settled, self._moved = True, 0
+            self.pool.busy_at = now
+        calm = _SETTLE + _SETTLE_A_ROUTE * self.pool.moved / max(len(ready), 1)
+        if ready and not self.pool.settled and now > self.pool.busy_at + calm:
+            self.pool.settled, self.pool.moved = True, 0
             losses = self.shares.settle()
             for peer in self.peers.values():
                 peer.outbound.release()

@@ -10,13 +10,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fe.bgp import link, messages
 from fe.bgp.inbound import Inbound
 from fe.bgp.link import Link
 from fe.bgp.messages import CEASE, COLLISION, IPV4, IPV6, Notification, Open, Restart
 from fe.bgp.outbound import Outbound
+from fe.bgp.pool import Pool
 from fe.bgp.session import (
     CLOSED,
     ESTABLISHED,
@@ -29,10 +30,7 @@ from fe.bgp.session import (
     Updates,
 )
 from forz.linux.namespace import Namespace
-from forz.protocol.declared import BgpPeer
-
-if TYPE_CHECKING:
-    from fe.bgp.manager import Manager
+from forz.protocol.declared import Bgp, BgpPeer
 
 _RETRY, _INNER_RETRY, _CONNECT_SECONDS = 2.0, 0.25, 3.0
 _HEARTBEAT, _INNER_HOLD = 1.0, 9
@@ -53,14 +51,14 @@ class Inner:
 
 
 class Peer:
-    def __init__(self, manager: "Manager", config: BgpPeer) -> None:
-        self.config, self._manager = config, manager
+    def __init__(self, config: BgpPeer, bgp: Bgp, outside: Namespace, pool: Pool) -> None:
+        self.config, self._bgp, self._outside, self._pool = config, bgp, outside, pool
         self.link: Link | None = None
         """While it is established."""
         self.since, self.flaps, self.last_error = time.monotonic(), 0, ""
         self.inner: dict[int, Inner] = {}
         self.had_inner: set[int] = set()
-        self.inbound, self.outbound = Inbound(manager.shares, ()), Outbound(manager.shares)
+        self.inbound, self.outbound = Inbound(pool.shares, ()), Outbound(pool.shares)
         self._links: set[Link] = set()
         self._inner_links: dict[int, Link] = {}
         self._dialing: dict[int, asyncio.Task[None]] = {}
@@ -80,7 +78,7 @@ class Peer:
         return any(each.jobs or not each.link.drained for each in self.inner.values())
 
     def accept(self) -> Link:
-        bgp, families = self._manager.config, tuple(_FAMILIES[each] for each in self.config.families)
+        bgp, families = self._bgp, tuple(_FAMILIES[each] for each in self.config.families)
         restart = Restart(_RESTART_SECONDS, not self.flaps, dict.fromkeys(families, True))
         ours = Open(bgp.local_as, bgp.hold_time, socket.inet_aton(bgp.router_id), families, restart=restart)
         made = Link(
@@ -92,14 +90,14 @@ class Peer:
         return made
 
     def tick(self, now: float) -> None:
-        manager, config = self._manager, self.config
-        if not self._links and not config.passive and manager.processes:
+        pool, config = self._pool, self.config
+        if not self._links and not config.passive and pool.processes:
             self._dial(0, now, _RETRY * random.uniform(0.75, 1), self._connect_outside)
-        for process in self._inner_links.keys() - manager.processes.keys():
+        for process in self._inner_links.keys() - pool.processes.keys():
             self._inner_links[process].close()
         if self.link is None:
             return
-        for process in manager.processes.keys() - self._inner_links.keys():
+        for process in pool.processes.keys() - self._inner_links.keys():
             self._dial(process, now, _INNER_RETRY, self._connect_inside)
         if not self.link.session.theirs.restart and now > self._updated + _NO_END_OF_RIB:
             self.inbound.complete |= set(self.link.session.families)
@@ -118,7 +116,7 @@ class Peer:
         outer, self._pumping = self.link, False
         if outer is None:
             return
-        more, settled = False, self._manager.settled
+        more, settled = False, self._pool.settled
         for inner in list(self.inner.values()):
             if inner.jobs and not inner.link.full:
                 more = True
@@ -134,7 +132,7 @@ class Peer:
             outer.write(self.outbound.output(moving=not settled))
         elif self.outbound.idle and settled:
             for family in set(outer.session.families) - self._ended:
-                if all(family in self.outbound.complete.get(each, ()) for each in self._manager.shares.alive):
+                if all(family in self.outbound.complete.get(each, ()) for each in self._pool.shares.alive):
                     self._ended.add(family)
                     outer.write(messages.end_of_rib(family))
         outer.listen(not any(each.link.full for each in self.inner.values()))
@@ -178,7 +176,7 @@ class Peer:
             made.ours, self._links = True, incoming | {made}
             return made
 
-        await self._connect(self._manager.outside, self.config.local_address, self.config.address, build)
+        await self._connect(self._outside, self.config.local_address, self.config.address, build)
 
     async def _connect_inside(self, process: int) -> None:
         def build() -> Link | None:
@@ -195,7 +193,7 @@ class Peer:
                 refresh=True,
                 restart=Restart(seconds, True, kept),
             )
-            session = Session(ours, self._manager.config.local_as, time.monotonic(), _HEARTBEAT)
+            session = Session(ours, self._bgp.local_as, time.monotonic(), _HEARTBEAT)
             made = self._inner_links[process] = Link(
                 session,
                 lambda connection, event: self._inner_event(process, connection, event),
@@ -204,7 +202,7 @@ class Peer:
             return made
 
         await self._connect(
-            self._manager.processes[process].stack, self.config.address, self.config.local_address, build
+            self._pool.processes[process].stack, self.config.address, self.config.local_address, build
         )
 
     def _outer_event(self, connection: Link, event: Event) -> None:
@@ -214,7 +212,7 @@ class Peer:
             self._resolve_collision(connection)
         elif isinstance(event, Established) and connection.session.state == ESTABLISHED:
             self.link, self.since, self._updated = connection, time.monotonic(), time.monotonic()
-            self.inbound = Inbound(self._manager.shares, connection.session.families)
+            self.inbound = Inbound(self._pool.shares, connection.session.families)
             _log.info("BGP with %s is established", self.config.address)
             self.tick(self.since)
         elif connection is not self.link:
@@ -270,15 +268,15 @@ class Peer:
         self._restarted = not why and bool((session.theirs.restart or Restart()).families)
         for each in list(self._inner_links.values()):  # in silence, the processes keep its routes for a while
             each.close(None if self._restarted else Notification(CEASE, messages.RESET))
-        self.inbound, self.outbound = Inbound(self._manager.shares, ()), Outbound(self._manager.shares)
+        self.inbound, self.outbound = Inbound(self._pool.shares, ()), Outbound(self._pool.shares)
         self._ended, self.had_inner = set(), set()
 
     def _inner_event(self, process: int, connection: Link, event: Event) -> None:
         if isinstance(event, Established) and connection.session.state == ESTABLISHED:
             self.inner[process] = Inner(connection)
             self.had_inner.add(process)
-            self.give(process, self._manager.shares.held_by(process))
-            self._manager.unsettle(len(self.inbound))
+            self.give(process, self._pool.shares.held_by(process))
+            self._pool.unsettle(len(self.inbound))
         elif isinstance(event, Updates):
             for start, end in itertools.pairwise(event.bounds):
                 self.outbound.take(process, event.data[start:end])
@@ -288,7 +286,7 @@ class Peer:
             and process in self.inner
         ):
             self.inner[process].jobs.append(
-                self.inbound.replay(process, self._manager.shares.held_by(process), [event.family])
+                self.inbound.replay(process, self._pool.shares.held_by(process), [event.family])
             )
         self._pump_soon()
 
@@ -300,7 +298,7 @@ class Peer:
         self.outbound.lose(process)
         said, sent = connection.session.received, connection.session.sent
         if self.inner.pop(process, None) and self.link:
-            self._manager.unsettle(0)
+            self._pool.unsettle(0)
             # These are about the peer, and would only make the next process say the same.
             if said and (
                 said.code == messages.UPDATE_ERROR
@@ -308,11 +306,9 @@ class Peer:
             ):
                 self.link.close(said)
         elif (
-            (error := said or sent)
-            and error.code == messages.OPEN_ERROR
-            and process in self._manager.processes
+            (error := said or sent) and error.code == messages.OPEN_ERROR and process in self._pool.processes
         ):
-            self._manager.processes[
+            self._pool.processes[
                 process
             ].refusal = f"its neighbor {self.config.address} differs from the router file's (error {error})"
         self._pump_soon()

@@ -11,7 +11,7 @@ import os
 from collections.abc import Callable, Iterable
 
 from fe.bgp.link import PORT
-from fe.bgp.manager import Process
+from fe.bgp.pool import Process
 from forz.formats import packets
 from forz.linux import sysctl, tap
 from forz.linux.devices import Devices

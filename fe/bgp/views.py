@@ -46,7 +46,7 @@ class Views:
         return {"bgp": self._summary, "bgp-routes": self._routes}
 
     def _name(self, process: int) -> str | None:
-        return self._manager.processes[process].name if process in self._manager.processes else None
+        return self._manager.pool.processes[process].name if process in self._manager.pool.processes else None
 
     def _session(self, peer: Peer) -> dict[str, Any]:
         return {
@@ -71,7 +71,7 @@ class Views:
                     await asyncio.sleep(0)
         backups = shares.backups() if count else [0] * len(shares.owners)
         rows, warnings = [], []
-        for number, process in sorted(manager.processes.items()):
+        for number, process in sorted(manager.pool.processes.items()):
             owned = [bucket for bucket, owner in enumerate(shares.owners) if owner == number] if count else []
             rows.append(
                 {
@@ -93,7 +93,7 @@ class Views:
         yield [
             {
                 "method": shares.method,
-                "settled": manager.settled,
+                "settled": manager.pool.settled,
                 "sessions": sessions,
                 "shares": rows,
                 "warnings": warnings,

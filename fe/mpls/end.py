@@ -2,16 +2,14 @@
 
 import time
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from fe.mpls import labels, live
 from fe.mpls.measure import Delay, Loss
 from fe.mpls.orders import EndOrder, Way
+from fe.mpls.rows import EndRow
+from fe.mpls.surroundings import Surroundings
 from fe.oam.bfd import ADMIN_DOWN, DOWN, EXPIRED, UP, Control, Invalid, Parameters
-
-if TYPE_CHECKING:
-    from fe.mpls.group import Group
-    from fe.mpls.paths import Paths
 
 _CHANNEL_HEADER = labels.channel_header(labels.CONTINUITY)
 
@@ -21,10 +19,23 @@ def tai_offset() -> int:
     return round((time.clock_gettime_ns(time.CLOCK_TAI) - time.time_ns()) / 1e9) * 10**9
 
 
+class Protector(Protocol):
+    """The protection group that an end is in."""
+
+    @property
+    def name(self) -> str: ...
+
+    def step(self, now: float) -> None:
+        """The end's state has changed."""
+
+    def receive(self, end: "End", body: bytes, now: float) -> None:
+        """A PSC message."""
+
+
 class End:
-    def __init__(self, paths: "Paths", order: EndOrder, now: float) -> None:
-        self._paths, self.order, self.label = paths, order, order.lsp.receive
-        self.group: Group | None = None
+    def __init__(self, around: Surroundings, order: EndOrder, now: float) -> None:
+        self._around, self.order, self.label = around, order, order.lsp.receive
+        self.group: Protector | None = None
         self.up_since: float | None = None
         self.is_proven = False
         """Whether it has been up since it was activated."""
@@ -32,7 +43,7 @@ class End:
         self._shown, self._crossed = "", set[str]()
         self._loss, self._delay = Loss(self.label), Delay(self.label)
         self._measure_at = now
-        self.running = paths.driver.add(self._parameters(), self, now)
+        self.running = around.driver.add(self._parameters(), self, now)
         self.configure(order, now)
 
     @property
@@ -41,7 +52,7 @@ class End:
 
     @property
     def is_withheld(self) -> bool:
-        return bool(self._paths.live.get(self.label) & live.WITHHELD)
+        return bool(self._around.live.get(self.label) & live.WITHHELD)
 
     @property
     def has_failed(self) -> bool:
@@ -49,7 +60,7 @@ class End:
         return self.order.lsp.active and (self._lost or self.is_withheld)
 
     def configure(self, order: EndOrder, now: float) -> None:
-        driver, session, was = self._paths.driver, self.running.session, self.order.lsp
+        driver, session, was = self._around.driver, self.running.session, self.order.lsp
         if was.active and not order.lsp.active:
             driver.change(
                 self.running, now, lambda: session.configure(replace(session.parameters, shutdown=True))
@@ -60,18 +71,18 @@ class End:
         self.order = order
         driver.change(self.running, now, lambda: session.configure(self._parameters()))
         self._measure_at = now
-        self._paths.at(now, self._measure)
+        self._around.at(now, self._measure)
         self.changed(now)
 
     def refresh(self, now: float) -> None:
         """Its trunk has been switched, or a radio has shed or restored it."""
         self._lost |= self.is_withheld
-        self._paths.driver.change(self.running, now)
+        self._around.driver.change(self.running, now)
         self.changed(now)
 
     def close(self) -> None:
         self._measure_at, self.group = float("inf"), None
-        self._paths.driver.remove(self.running)
+        self._around.driver.remove(self.running)
 
     def frame(self, packet: bytes) -> bytes:
         remote = self.running.session.remote
@@ -91,11 +102,11 @@ class End:
             self.group.step(now)
         if (state := self._state()) != self._shown:
             if self._shown:
-                self._paths.event(f"LSP {self.order.lsp.name} is {_STATES[state]}")
+                self._around.event(f"LSP {self.order.lsp.name} is {_STATES[state]}")
             self._shown = state
 
     def send(self, channel: int, message: bytes) -> None:
-        wire = self._paths.stamped if channel == labels.DELAY else self._paths.wire
+        wire = self._around.stamped if channel == labels.DELAY else self._around.wire
         if message:
             wire.send(self.port, self._header + labels.channel_header(channel) + message)
 
@@ -106,9 +117,9 @@ class End:
             if control.yours not in (0, session.discriminator):
                 raise Invalid("unknown_session")
             if self.order.lsp.active or (session.state, control.state) != (DOWN, UP):  # that one is old
-                self._paths.driver.receive(self.running, control, now, arrival)
+                self._around.driver.receive(self.running, control, now, arrival)
         elif channel == labels.LOSS:
-            counters = (self._paths.live.get(self.label, each) for each in (live.SENT, live.RECEIVED))
+            counters = (self._around.live.get(self.label, each) for each in (live.SENT, live.RECEIVED))
             self.send(channel, self._loss.receive(body, *counters))
         elif channel == labels.PSC and self.group:
             self.group.receive(self, body, now)
@@ -121,19 +132,17 @@ class End:
         else:
             self.send(labels.DELAY, self._delay.receive(body, when + offset, time.time_ns() + offset))
 
-    def describe(self, now: float) -> dict[str, Any]:
-        session = self._paths.driver.describe(self.running, now)
-        return {
-            "state": self._state(),
-            **{key: session[key] for key in ("flaps", "interval_ms", "detection_ms")},
-            **self._measurements(),
-            "crossed": sorted(self._crossed),
-        }
+    def describe(self, now: float) -> EndRow:
+        session = self.running.session
+        return EndRow(
+            self._state(), self.running.flaps, session.interval / 1000, session.detection / 1000,
+            name=self.order.lsp.name, crossed=sorted(self._crossed), **self._measurements(),
+        )  # fmt: skip
 
     @property
     def _way(self) -> Way:
         ways = self.order.ways
-        return ways[-1] if self._paths.live.carrier(ways[0].trunk) == ways[-1].trunk else ways[0]
+        return ways[-1] if self._around.live.carrier(ways[0].trunk) == ways[-1].trunk else ways[0]
 
     @property
     def _header(self) -> bytes:
@@ -163,7 +172,7 @@ class End:
         if now < self._measure_at or not lsp.active:
             return
         self._measure_at = now + lsp.measure_ms / 1000
-        self._paths.at(self._measure_at, self._measure)
+        self._around.at(self._measure_at, self._measure)
         found = self._measurements() if lsp.max_delay_ms or lsp.max_loss or self._crossed else {}
         for name, key, limit in (
             ("delay", "round_trip_ms", lsp.max_delay_ms),
@@ -172,10 +181,10 @@ class End:
             if (over := bool(limit) and (found[key] or 0) > limit) != (name in self._crossed):
                 self._crossed ^= {name}
                 where = f"over its threshold ({found[key]:g} > {limit:g})" if over else "within its threshold"
-                self._paths.event(f"the {name} of LSP {lsp.name} is {where}")
+                self._around.event(f"the {name} of LSP {lsp.name} is {where}")
         clock = time.time_ns() + tai_offset()
         self.send(labels.DELAY, self._delay.query(clock))
-        self.send(labels.LOSS, self._loss.query(self._paths.live.get(self.label, live.SENT), clock))
+        self.send(labels.LOSS, self._loss.query(self._around.live.get(self.label, live.SENT), clock))
 
 
 _STATES = {

@@ -1,17 +1,16 @@
 """One protection group in the engine: feeds PSC from the LSP ends, and sets the bridge and the selector."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
 
 from fe.mpls import labels
 from fe.mpls.end import End
 from fe.mpls.live import BOTH, DEAF, VIA
 from fe.mpls.psc import PERMANENT_BRIDGE, SELECTOR_BRIDGE, Message, Psc
+from fe.mpls.rows import GroupRow
+from fe.mpls.surroundings import Surroundings
 from forz.formats.packets import Malformed
 from forz.protocol.mpls import Protection
-
-if TYPE_CHECKING:
-    from fe.mpls.paths import Paths
 
 _QUICK, _QUICK_COUNT, _SLOW = 0.0033, 3, 5.0
 _STARTUP = 3.0
@@ -21,14 +20,25 @@ _MEANINGS = {"N": "normal", "UA": "unavailable", "PF": "protecting_failure", "PA
 
 
 class Group:
-    def __init__(self, paths: "Paths", wanted: Protection, ends: list[End], now: float) -> None:
-        """`ends` has the protection path first, so that each one's place is its number in PSC."""
-        self._paths, self.wanted, self.ends = paths, wanted, ends
+    def __init__(
+        self,
+        around: Surroundings,
+        wanted: Protection,
+        ends: list[End],
+        switched: Callable[[list[int], float], None],
+        now: float,
+    ) -> None:
+        """`ends` has the protection path first, so that each one's place is its number in PSC.
+
+        `switched` is told the ends' labels whenever traffic has moved between them.
+        """
+        self._switched = switched
+        self._around, self.wanted, self.ends = around, wanted, ends
         self._psc = Psc(0, True, 0)
         self._suspect: dict[int, float] = {}
         """When each failing path's hold-off ends."""
         spare = ends[0].label
-        self._inherited = [end for end in ends[1:] if paths.live.carrier(end.label) == spare]
+        self._inherited = [end for end in ends[1:] if around.live.carrier(end.label) == spare]
         """An earlier engine had switched these, and they stay so until they are up."""
         self._sent: Message | None = None
         self._send_at, self._quick, self._wake = math.inf, 0, math.inf
@@ -36,6 +46,10 @@ class Group:
         for end in ends:
             end.group = self
         self.configure(wanted, now)
+
+    @property
+    def name(self) -> str:
+        return self.wanted.name
 
     def configure(self, wanted: Protection, now: float) -> None:
         psc, self.wanted = self._psc, wanted
@@ -47,7 +61,7 @@ class Group:
         ends, self.ends = self.ends, []
         for end in ends:
             end.group = None
-            self._paths.live.steer(end.label, VIA | BOTH | DEAF, 0)
+            self._around.live.steer(end.label, VIA | BOTH | DEAF, 0)
 
     def command(self, name: str, lsp: str, now: float) -> str:
         """Returns why it is refused, if it is."""
@@ -79,17 +93,17 @@ class Group:
         wake = min(*deadlines, self._send_at, self._psc.restore_at)
         if wake < self._wake or self._wake <= now:
             self._wake = wake
-            self._paths.at(wake, self.step)
+            self._around.at(wake, self.step)
         if self._psc.state != self._shown:
             self._shown = self._psc.state
             where = f"{self.wanted.working[self._carried - 1]} is on" if self._carried else "nothing is on"
-            self._paths.event(
+            self._around.event(
                 f"protection {self.wanted.name} is {self._shown}: {where} {self.wanted.protection}"
             )
 
     def select(self, now: float) -> None:
         """A 1:1 or 1:n end takes traffic from either path, so a switch loses nothing that is under way."""
-        live, spare, carried = self._paths.live, self.ends[0].label, self._psc.carried
+        live, spare, carried = self._around.live, self.ends[0].label, self._psc.carried
         both = self._psc.bridge == PERMANENT_BRIDGE
         live.steer(spare, DEAF, DEAF * (both and not carried))
         for number, end in enumerate(self.ends[1:], 1):
@@ -97,27 +111,25 @@ class Group:
             live.steer(end.label, VIA | BOTH | DEAF, spare | BOTH | DEAF * moved if both else spare * moved)
         if carried != self._carried:
             self._carried, self._switches = carried, self._switches + 1
-            self._paths.trunks_switched([end.label for end in self.ends], now)
+            self._switched([end.label for end in self.ends], now)
 
-    def describe(self, now: float) -> dict[str, Any]:
+    def describe(self, now: float) -> GroupRow:
         psc = self._psc
-        return {
-            "name": self.wanted.name,
-            "mode": self.wanted.mode,
-            "state": _MEANINGS[psc.state.partition(":")[0]],
-            "psc_state": psc.state,
-            "working": self.wanted.working,
-            "protection": self.wanted.protection,
-            "protected": self.wanted.working[psc.carried - 1] if psc.carried else None,
-            "sending": str(psc.message),
-            "receiving": psc.remote and str(psc.remote),
-            "revertive": psc.revertive,
-            "mismatch": psc.is_mismatched
-            or psc.bridge != psc.own_bridge
-            or psc.revertive != psc.own_revertive,
-            "restore_seconds": round(psc.restore_at - now, 3) if psc.restore_at < math.inf else None,
-            "switches": self._switches,
-        }
+        return GroupRow(
+            name=self.wanted.name,
+            mode=self.wanted.mode,
+            state=_MEANINGS[psc.state.partition(":")[0]],
+            psc_state=psc.state,
+            working=self.wanted.working,
+            protection=self.wanted.protection,
+            protected=self.wanted.working[psc.carried - 1] if psc.carried else None,
+            sending=str(psc.message),
+            receiving=str(psc.remote) if psc.remote else None,
+            revertive=psc.revertive,
+            mismatch=psc.is_mismatched or psc.bridge != psc.own_bridge or psc.revertive != psc.own_revertive,
+            restore_seconds=round(psc.restore_at - now, 3) if psc.restore_at < math.inf else None,
+            switches=self._switches,
+        )
 
     def _read_signals(self, now: float) -> float:
         """Returns when they may next change by themselves."""

@@ -1,11 +1,10 @@
 """What the daemon tells the engine to run, one small order for each LSP end, protection group and radio."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from fe.mpls import labels
 from fe.mpls.tables import Tables
-from forz.protocol.mpls import Lsp, Mpls, Radio
+from forz.protocol.mpls import Lsp, Mpls, Protection, Radio
 
 
 @dataclass(frozen=True)
@@ -39,18 +38,20 @@ class RadioOrder:
     candidates: list[Candidate]
 
 
-def for_engine(mpls: Mpls, tables: Tables) -> dict[str, dict[str, Any]]:
-    """By kind and name, in an order in which each finds what it needs."""
+def for_engine(mpls: Mpls, tables: Tables) -> dict[str, EndOrder | Protection | RadioOrder]:
+    """By name, in an order in which each finds what it needs."""
     here = {each.name: each for each in mpls.lsp if tables.paths[each.receive].is_here}
-    orders = {f"end {name}": asdict(_end(lsp, tables, mpls.synchronised)) for name, lsp in here.items()}
+    orders: dict[str, EndOrder | Protection | RadioOrder] = {
+        name: _end(lsp, tables, mpls.synchronised) for name, lsp in here.items()
+    }
     for group in mpls.protection:
         if all(name in here for name in (*group.working, group.protection)):
-            ranked = sorted(group.working, key=lambda name: -here[name].priority)
-            orders[f"group {group.name}"] = asdict(replace(group, working=ranked))
+            orders[group.name] = replace(
+                group, working=sorted(group.working, key=lambda name: -here[name].priority)
+            )
     for radio in mpls.radio:
         if (link := tables.links.get(radio.port)) and link.index in tables.own:
-            order = RadioOrder(radio, link.index, _candidates(mpls, tables, link.index))
-            orders[f"radio {radio.name}"] = asdict(order)
+            orders[radio.name] = RadioOrder(radio, link.index, _candidates(mpls, tables, link.index))
     return orders
 
 

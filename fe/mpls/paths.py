@@ -1,94 +1,40 @@
 """MPLS-TP in the engine: holds the ends, groups and radios, and gives each its frames and its time."""
 
 import contextlib
-import heapq
-import itertools
-import math
-import os
-from collections import deque
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 from fe.mpls import labels, live
 from fe.mpls.end import End
 from fe.mpls.group import Group
-from fe.mpls.live import Live
 from fe.mpls.orders import EndOrder, RadioOrder
 from fe.mpls.radio import RadioPort
+from fe.mpls.rows import Row
+from fe.mpls.surroundings import Surroundings
 from fe.oam.bfd import Invalid
-from fe.oam.driver import Driver
-from fe.oam.sockets import FrameSocket
 from forz.formats.packets import Malformed
-from forz.protocol import payload
 from forz.protocol.mpls import Protection
-
-_Action = Callable[[float], None]
-_AT_ONCE = 16
 
 
 class Paths:
-    def __init__(
-        self, driver: Driver, wire: FrameSocket, stamped: FrameSocket, tell: Callable[..., None]
-    ) -> None:
-        self.driver, self.wire, self.stamped, self._tell = driver, wire, stamped, tell
+    def __init__(self, around: Surroundings) -> None:
+        self._around, self._driver = around, around.driver
         self.ends: dict[str, End] = {}
         self._groups: dict[str, Group] = {}
         self._radios: dict[str, RadioPort] = {}
         self._by_arrival: dict[tuple[int, ...], End] = {}
         self._by_label: dict[int, End] = {}
-        self._timers: list[tuple[float, int, _Action]] = []
-        self._numbers = itertools.count()
-        self._posted: deque[_Action] = deque()
-        self.doorbell = os.eventfd(0, os.EFD_NONBLOCK)
-        self._live: Live | None = None
-
-    @property
-    def live(self) -> Live:
-        assert self._live
-        return self._live
-
-    @property
-    def next_deadline(self) -> float:
-        return self._timers[0][0] if self._timers else math.inf
-
-    def at(self, when: float, action: _Action) -> None:
-        """It cannot be cancelled, so the action must see for itself whether it is still wanted."""
-        heapq.heappush(self._timers, (when, next(self._numbers), action))
-
-    def post(self, action: _Action) -> None:
-        """From another thread."""
-        self._posted.append(action)
-        os.eventfd_write(self.doorbell, 1)
-
-    def run_due(self, now: float) -> None:
-        while self._posted:
-            self._posted.popleft()(now)
-        for _ in range(_AT_ONCE):
-            if self.next_deadline <= now:
-                heapq.heappop(self._timers)[2](now)
-
-    def event(self, text: str) -> None:
-        self._tell(event=text)
 
     def move_to(self, descriptor: int) -> None:
-        """A new daemon has new memory, which must steer as the old did before it takes over."""
-        fresh, held = (
-            Live(descriptor),
-            [each.label for r in self._radios.values() for each in r.order.candidates],
-        )
-        for label in (*self._by_label, *held):
-            fresh.steer(label, -1, self.live.get(label))
-        self._live = fresh
-        os.close(descriptor)
+        held = [each.label for radio in self._radios.values() for each in radio.order.candidates]
+        self._around.move_to(descriptor, (*self._by_label, *held))
 
-    def set(self, key: str, value: object, now: float) -> None:
-        kind, name = key.split()
-        if kind == "end":
-            self._set_end(name, payload.convert(EndOrder, value), now)
-        elif kind == "group":
-            self._set_group(payload.convert(Protection, value), now)
-        elif (order := payload.convert(RadioOrder, value)) != getattr(self._radios.get(name), "order", None):
-            self._radios[name] = RadioPort(self, order, self._radios.get(name), now)
+    def set(self, order: EndOrder | Protection | RadioOrder, now: float) -> None:
+        if isinstance(order, EndOrder):
+            self._set_end(order.lsp.name, order, now)
+        elif isinstance(order, Protection):
+            self._set_group(order, now)
+        elif (before := self._radios.get(order.radio.name)) is None or before.order != order:
+            self._radios[order.radio.name] = RadioPort(self._around, order, before, self._withhold, now)
 
     def keep(self, keys: list[str], now: float) -> Iterator[None]:
         kept = set(keys)
@@ -103,23 +49,21 @@ class Paths:
 
     def command(self, name: str, target: str, *, now: float) -> str:
         """For a group, or one of its LSPs. Returns why it is refused, if it is."""
-        group = self.ends[target].group if target in self.ends else self._groups.get(target)
+        end = self.ends.get(target)
+        group = self._groups.get(end.group.name if end and end.group else target)
         return group.command(name, target, now) if group else f"{target} is not protected on this FE now."
 
-    def rows(self, now: float) -> Iterator[dict[str, Any]]:
-        for name, end in list(self.ends.items()):
-            yield {"kind": "lsp", "name": name, **end.describe(now)}
-        for group in list(self._groups.values()):
-            yield {"kind": "protection", **group.describe(now)}
-        for radio in list(self._radios.values()):
-            yield {"kind": "radio", **radio.describe()}
+    def rows(self, now: float) -> Iterator[Row]:
+        yield from (end.describe(now) for end in list(self.ends.values()))
+        yield from (group.describe(now) for group in list(self._groups.values()))
+        yield from (radio.describe() for radio in list(self._radios.values()))
 
-    def withhold(self, label: int, on: bool, now: float) -> None:
-        self.live.steer(label, live.WITHHELD, live.WITHHELD * on)
+    def _withhold(self, label: int, on: bool, now: float) -> None:
+        self._around.live.steer(label, live.WITHHELD, live.WITHHELD * on)
         if end := self._by_label.get(label):
             end.refresh(now)
 
-    def trunks_switched(self, trunks: list[int], now: float) -> None:
+    def _trunks_switched(self, trunks: list[int], now: float) -> None:
         for end in [each for each in self.ends.values() if each.order.ways[0].trunk in trunks]:
             end.refresh(now)
 
@@ -139,9 +83,9 @@ class Paths:
                 channel = int.from_bytes(frame[start + 2 : start + 4])
                 end.receive(channel, frame[start + 4 :], now, (port, frame))
             except Invalid as fault:
-                self.driver.invalid[fault.args[0]] += 1
+                self._driver.invalid[fault.args[0]] += 1
             except Malformed:
-                self.driver.invalid["channel"] += 1
+                self._driver.invalid["channel"] += 1
 
     def timed(self, port: int, frame: bytes, when: int, *, sent: bool) -> None:
         """A delay message. One of our own queries is known by its session, which is the end's label."""
@@ -156,7 +100,7 @@ class Paths:
             if end:
                 end.stamped(body, when, sent=sent)
         except Malformed:
-            self.driver.invalid["channel"] += 1
+            self._driver.invalid["channel"] += 1
 
     def _set_end(self, name: str, order: EndOrder, now: float) -> None:
         end, holder = self.ends.get(name), self._by_label.get(order.lsp.receive)
@@ -168,7 +112,7 @@ class Paths:
             self._forget(end)
             end.configure(order, now)
         else:
-            end = self.ends[name] = End(self, order, now)
+            end = self.ends[name] = End(self._around, order, now)
         self._by_label[end.label] = end
         self._by_arrival |= dict.fromkeys(_arrivals(end), end)
 
@@ -177,19 +121,19 @@ class Paths:
         if (group := self._groups.get(wanted.name)) and group.ends == ends:
             group.configure(wanted, now)
             return
-        for name in {each.wanted.name for each in (group, *(end.group for end in ends)) if each}:
+        for name in {end.group.name for end in ends if end.group} | ({group.name} if group else set()):
             self._drop_group(name, now)
-        self._groups[wanted.name] = Group(self, wanted, ends, now)
+        self._groups[wanted.name] = Group(self._around, wanted, ends, self._trunks_switched, now)
 
     def _drop_group(self, name: str, now: float) -> None:
         trunks = [end.label for end in self._groups[name].ends]
         self._groups.pop(name).close()
-        self.trunks_switched(trunks, now)
+        self._trunks_switched(trunks, now)
 
     def _drop_end(self, name: str, now: float) -> None:
         end = self.ends.pop(name)
         if end.group:
-            self._drop_group(end.group.wanted.name, now)
+            self._drop_group(end.group.name, now)
         self._forget(end)
         end.close()
 

@@ -7,18 +7,16 @@ import queue
 import threading
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 from fe.mpls import live
 from fe.mpls.balance import POLICIES, Sample
 from fe.mpls.orders import RadioOrder
+from fe.mpls.rows import RadioRow
+from fe.mpls.surroundings import Surroundings
 from forz.formats.bandwidth import Notification
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.shaper import Shaper
-
-if TYPE_CHECKING:
-    from fe.mpls.paths import Paths
 
 _PERIODS_UNTIL_NOMINAL = 3.5
 _LEAST_RATE, _LEAST_ROOM = 1e5, 20_000
@@ -64,9 +62,16 @@ class _Sampler(threading.Thread):
 
 
 class RadioPort:
-    def __init__(self, paths: "Paths", order: RadioOrder, before: "RadioPort | None", now: float) -> None:
+    def __init__(
+        self,
+        around: Surroundings,
+        order: RadioOrder,
+        before: "RadioPort | None",
+        withhold: Callable[[int, bool, float], None],
+        now: float,
+    ) -> None:
         """It goes on from where `before` was, and keeps shed what the tables have as shed."""
-        self._paths, self.order = paths, order
+        self._around, self.order, self._withhold = around, order, withhold
         self._names = {each.label: each.name for each in order.candidates}
         self.policy = POLICIES[order.radio.policy](
             order.radio, {c.label: c.priority for c in order.candidates}
@@ -74,8 +79,8 @@ class RadioPort:
         self.expires: float = before.expires if before else math.inf
         if before and before.expires < math.inf:
             self.policy.rate = before.policy.rate
-            paths.at(self.expires, self._expire)
-        self._withheld = {label for label in self._names if paths.live.get(label) & live.WITHHELD}
+            around.at(self.expires, self._expire)
+        self._withheld = {label for label in self._names if around.live.get(label) & live.WITHHELD}
         self.policy.adopt(self._withheld, before.policy if before else None, now)
         self._last: Sample | None = None
         self._sampler = _Sampler(order, self.policy.rate, self.policy.period, self._post)
@@ -87,15 +92,15 @@ class RadioPort:
     def notify(self, frame: bytes, now: float) -> None:
         told = Notification.parse(frame)
         self.expires = now + _PERIODS_UNTIL_NOMINAL * told.period
-        self._paths.at(self.expires, self._expire)
+        self._around.at(self.expires, self._expire)
         self._set_rate(max(told.current * 1e6, _LEAST_RATE), now)
 
     def apply(self, now: float) -> None:
         changed, self._withheld = self._withheld ^ self.policy.shed, set(self.policy.shed)
         for label in changed:
-            self._paths.withhold(label, label in self._withheld, now)
+            self._withhold(label, label in self._withheld, now)
             verb = "sheds" if label in self._withheld else "takes back"
-            self._paths.event(f"radio {self.order.radio.name} {verb} {self._names[label]}")
+            self._around.event(f"radio {self.order.radio.name} {verb} {self._names[label]}")
 
     def close(self, now: float, successor: "RadioPort | None" = None) -> None:
         same_port = successor and successor.order.port == self.order.port
@@ -103,26 +108,26 @@ class RadioPort:
         for label in self._withheld - {
             each.label for each in (successor.order.candidates if successor else ())
         }:
-            self._paths.withhold(label, False, now)
+            self._withhold(label, False, now)
         self.policy, self._withheld, self.expires = POLICIES["none"](self.order.radio, {}), set(), math.inf
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> RadioRow:
         radio = self.order.radio
-        return {
-            "name": radio.name,
-            "policy": radio.policy,
-            "nominal_mbps": radio.rate_mbps,
-            "rate_mbps": self.policy.rate / 1e6,
-            "shed": sorted(self._names[label] for label in self._withheld),
-            "queued_bytes": self._last and self._last.waiting,
-            "drops": self._last and self._last.drops,
-            "problem": self._sampler.problem or None,
-        }
+        return RadioRow(
+            name=radio.name,
+            policy=radio.policy,
+            nominal_mbps=radio.rate_mbps,
+            rate_mbps=self.policy.rate / 1e6,
+            shed=sorted(self._names[label] for label in self._withheld),
+            queued_bytes=self._last.waiting if self._last else None,
+            drops=self._last.drops if self._last else None,
+            problem=self._sampler.problem or None,
+        )
 
     def _set_rate(self, rate: float, now: float) -> None:
         if rate != self.policy.rate:
             self.policy.set_rate(rate, now)
-            self._paths.event(f"radio {self.order.radio.name} is at {rate / 1e6:g} Mbit/s")
+            self._around.event(f"radio {self.order.radio.name} is at {rate / 1e6:g} Mbit/s")
             self.apply(now)
             self._sampler.rates.put(rate)
 
@@ -134,11 +139,13 @@ class RadioPort:
     def _post(self, when: float, sent: int, drops: int, waiting: int) -> None:
         """In the sampler's thread."""
         counted = self._names if self.order.radio.policy == "rate" else ()
-        sample = Sample(when, sent, drops, waiting, {n: self._paths.live.get(n, live.BYTES) for n in counted})
+        sample = Sample(
+            when, sent, drops, waiting, {n: self._around.live.get(n, live.BYTES) for n in counted}
+        )
 
         def take(now: float) -> None:
             self._last = sample
             self.policy.sample(sample)
             self.apply(now)
 
-        self._paths.post(take)
+        self._around.post(take)

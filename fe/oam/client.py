@@ -1,49 +1,56 @@
-"""The daemon's side of the engine: starts it or finds it, and talks to it in lines of JSON."""
+"""The daemon's side of the engine: finds it or starts it, and does so again whenever it is lost."""
 
 import asyncio
+import contextlib
 import itertools
-import json
 import os
 import socket
 import subprocess
 import sys
 from collections.abc import Callable
-from typing import Any
 
-from forz.errors import ForzError
+from fe.oam import messages
+from fe.oam.messages import Order, Reply, Report
+from forz.errors import ForzError, explain
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import peer_uid
+from forz.runtime.failures import Failures, Part
 
 _ADDRESS = "\0forz-oam"  # abstract, so it belongs to the router's namespace
-_AGAIN = 0.5
+_PATIENCE = 5.0
 
 
 class EngineClient:
-    def __init__(self, namespace: Namespace) -> None:
-        self._namespace = namespace
-        self._followers: list[tuple[Callable[[dict[str, Any]], None], Callable[[], None]]] = []
+    def __init__(self, namespace: Namespace, failures: Failures) -> None:
+        self.version = 0
+        """Of the engine's messages, once it has sent one."""
+        self._namespace, self._failures = namespace, failures
+        self._followers: list[tuple[Callable[[Reply], None], Callable[[], None]]] = []
         self._connected = asyncio.Event()
+        self._found: socket.socket | None = None
         self._writer: asyncio.StreamWriter | None = None
-        self._task: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[object] | None = None
         self._process: subprocess.Popen[bytes] | None = None
         self._numbers = itertools.count(1)
-        self._reports: dict[int, asyncio.Future[dict[str, Any]]] = {}
+        self._reports: dict[int, asyncio.Future[Report]] = {}
 
     @property
     def wanted(self) -> bool:
         return self._task is not None
 
-    def follow(self, on_message: Callable[[dict[str, Any]], None], on_start: Callable[[], None]) -> None:
+    def follow(self, on_reply: Callable[[Reply], None], on_start: Callable[[], None]) -> None:
         """After `on_start` the engine may know nothing, or what an earlier daemon told it."""
-        self._followers.append((on_message, on_start))
+        self._followers.append((on_reply, on_start))
 
     def start(self, *, only_if_there: bool = False) -> None:
-        if self._task is None and (sock := self._connect(spawn=not only_if_there)):
-            self._task = asyncio.create_task(self._run(sock))
+        if self._task is None and (found := self._connect(spawn=not only_if_there)):
+            self._found = found
+            self._task = self._failures.keep_running(Part.ENGINE, "the OAM engine was lost", self._converse)
 
-    def send(self, **order: object) -> None:
+    def send(self, order: Order) -> None:
+        """With no engine it is dropped: followers give their orders again `on_start`."""
         if self._writer and not self._writer.is_closing():
-            self._writer.write(json.dumps(order).encode() + b"\n")
+            self._writer.write(messages.line(order))
 
     def share(self, descriptor: int) -> bool:
         """It travels with a zero byte, which the engine drops, and arrives before any later order."""
@@ -56,24 +63,24 @@ class EngineClient:
             self._writer.close()  # to start afresh
             return False
 
-    async def report(self, **order: object) -> dict[str, Any]:
+    async def report(self, switch: tuple[str, str] | None = None) -> Report:
         """Every session and path is sent anew before it."""
         number = next(self._numbers)
-        future: asyncio.Future[dict[str, Any]] = asyncio.get_running_loop().create_future()
-        self._reports[number] = future
+        self._reports[number] = asyncio.get_running_loop().create_future()
         try:
-            async with asyncio.timeout(5):
+            async with asyncio.timeout(_PATIENCE):
                 await self._connected.wait()
-                self.send(report=number, **order)
-                return await future
+                self.send(messages.GetReport(number, switch))
+                return await self._reports[number]
         except TimeoutError:
+            self._failures.add(Part.ENGINE, "the OAM engine did not answer")
             raise ForzError("the OAM engine does not answer.") from None
         finally:
             del self._reports[number]
 
     def close(self, *, stop: bool) -> None:
-        if stop:
-            self.send(keep=[], mpls_keep=[], stop=True)
+        for order in (messages.KeepSessions([]), messages.KeepPaths([]), messages.Stop(True)) if stop else ():
+            self.send(order)
         if self._writer:
             self._writer.close()
         if self._task:
@@ -101,24 +108,39 @@ class EngineClient:
             )
         return sock
 
-    async def _run(self, sock: socket.socket | None) -> None:
-        while True:
-            reader, self._writer = await asyncio.open_unix_connection(sock=sock, limit=2**24)
-            self._connected.set()
+    async def _converse(self) -> None:
+        """For as long as one engine lives."""
+        if self._process:
+            self._process.poll()
+        sock, self._found = self._found or self._connect(spawn=True), None
+        reader, writer = await asyncio.open_unix_connection(sock=sock, limit=2**24)
+        self._writer = writer
+        self._connected.set()
+        try:
             for _, on_start in self._followers:
                 on_start()
-            try:
+            with contextlib.suppress(ConnectionError):
                 while (line := await reader.readline()).endswith(b"\n"):
-                    message = json.loads(line)
-                    if (future := self._reports.get(message.get("report", 0))) and not future.done():
-                        future.set_result(message)
-                    for on_message, _ in self._followers:
-                        on_message(message)
-            except ConnectionError:
-                pass
+                    self._take(line)
+        finally:
             self._connected.clear()
-            self._writer.close()
-            await asyncio.sleep(_AGAIN)
-            if self._process:
-                self._process.poll()
-            sock = self._connect(spawn=True)
+            writer.close()
+        raise ForzError("it has ended, and another takes its place.")
+
+    def _take(self, line: bytes) -> None:
+        """A line that cannot be dealt with does not hold up the next."""
+        try:
+            self.version, replies = messages.replies(line)
+            for reply in replies:
+                if isinstance(reply, messages.Failure):
+                    self._failures.add(Part.ENGINE, f"the OAM engine refused an order: {reply.failure}")
+                elif (
+                    isinstance(reply, Report)
+                    and (asked := self._reports.get(reply.report))
+                    and not asked.done()
+                ):
+                    asked.set_result(reply)
+                for on_reply, _ in self._followers:
+                    on_reply(reply)
+        except Exception as error:
+            self._failures.add(Part.ENGINE, f"news from the OAM engine was lost: {explain(error)}", error)

@@ -4,7 +4,7 @@ import random
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fe.oam import bfd
 from fe.oam.bfd import ADMIN_DOWN, DOWN, INIT, STATES, UP, Control, Parameters, Session
 from fe.oam.sockets import FrameSocket
 from fe.oam.timers import Timers
+from forz.protocol.services import BfdPeer, BfdState
 
 _FAREWELLS, _FALLS_AT_ONCE = 3, 32
 RISES_A_SECOND, RISES_AT_ONCE = 300, 32
@@ -159,31 +160,33 @@ class Driver:
         for row in self.timers.expired(now, _FALLS_AT_ONCE):
             self.change(self._by_row[row], now, self._by_row[row].session.time_out)
 
-    def describe(self, running: Running, now: float) -> dict[str, Any]:
-        session, remote = running.session, running.session.remote
-        theirs = remote or Control(0, bfd.DOWN, 0, 0, 0, 0, 0, 0, 0, b"")
-        return {
-            "state": STATES[session.state],
-            "failed": running.failed,
-            "diagnostic": session.diagnostic,
-            "seconds": round(now - running.since, 3),
-            "flaps": running.flaps,
-            "discriminator": session.discriminator,
-            "interval_ms": session.interval / 1000,
-            "detection_ms": session.detection / 1000,
-            "sent": int(self.timers.sent[running.row]),
-            "received": int(self.timers.received[running.row]),
-            "remote": {
-                "state": STATES[theirs.state],
-                "diagnostic": theirs.diagnostic,
-                "discriminator": theirs.mine,
-                "flags": theirs.flags,
-                "multiplier": theirs.multiplier,
-                "transmit_ms": theirs.desired / 1000,
-                "receive_ms": theirs.required / 1000,
-                "echo_ms": theirs.required_echo / 1000,
-            },
-        }
+    def describe(self, key: str, running: Running, now: float) -> BfdState:
+        session = running.session
+        theirs = session.remote or Control(0, bfd.DOWN, 0, 0, 0, 0, 0, 0, 0, b"")
+        remote = BfdPeer(
+            state=STATES[theirs.state],
+            diagnostic=theirs.diagnostic,
+            discriminator=theirs.mine,
+            flags=theirs.flags,
+            multiplier=theirs.multiplier,
+            transmit_ms=theirs.desired / 1000,
+            receive_ms=theirs.required / 1000,
+            echo_ms=theirs.required_echo / 1000,
+        )
+        return BfdState(
+            key=key,
+            state=STATES[session.state],
+            failed=running.failed,
+            diagnostic=session.diagnostic,
+            seconds=round(now - running.since, 3),
+            flaps=running.flaps,
+            discriminator=session.discriminator,
+            interval_ms=session.interval / 1000,
+            detection_ms=session.detection / 1000,
+            sent=int(self.timers.sent[running.row]),
+            received=int(self.timers.received[running.row]),
+            remote=remote,
+        )
 
     def _send(self, running: Running, *, final: bool = False) -> None:
         if frame := running.carrier.frame(running.session.packet(final=final)):

@@ -4,34 +4,25 @@ import ipaddress
 import struct
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+
+import msgspec
 
 from fe.oam import bfd
 from fe.oam.bfd import Control, Invalid, Parameters
 from fe.oam.driver import Driver
 from fe.oam.latency import Probes
+from fe.oam.messages import Placed
 from fe.oam.sockets import StampedSocket
 from forz.formats import packets
 from forz.formats.packets import UDP, Malformed
 from forz.protocol.declared import BFD_PORTS, ECHO_PORT, MICRO, MULTIHOP, BfdSession
+from forz.protocol.services import BfdState
 
 _MICRO_MAC = bytes.fromhex("01005e900001")
 _AUTHENTICATION = {"": 0, "keyed-sha1": bfd.KEYED_SHA1, "meticulous-keyed-sha1": bfd.METICULOUS_SHA1}
 _ECHO = struct.Struct("!IIQ")
 """The session's discriminator, a number, and the time at which it was made."""
 _KINDS = {port: kind for kind, port in BFD_PORTS.items()}
-
-
-@dataclass(frozen=True)
-class Placed:
-    """A session, with the link that it is sent on. The addresses are in hex, and empty while unknown."""
-
-    session: BfdSession
-    port: int
-    source: str
-    own_mac: str
-    next_mac: str
 
 
 def _parameters(wanted: BfdSession) -> Parameters:
@@ -188,15 +179,14 @@ class IpSessions:
             if running and isinstance(running.carrier, IpSession):
                 (running.carrier.probes.left if sent else running.carrier.probes.back)(number, when)
 
-    def describe(self, key: str, now: float) -> dict[str, Any]:
+    def describe(self, key: str, now: float) -> BfdState:
         session = self.all[key]
-        echoes = {"echoes_sent": session.probes.sent, "echoes_received": session.probes.returned}
-        return {
-            "key": key,
-            **self.driver.describe(session.running, now),
+        return msgspec.structs.replace(
+            self.driver.describe(key, session.running, now),
+            echoes_sent=session.probes.sent,
+            echoes_received=session.probes.returned,
             **session.probes.summary(time.time_ns()),
-            **echoes,
-        }
+        )
 
 
 def _address(session: IpSession) -> tuple[str, int, bytes, bytes]:

@@ -2,7 +2,6 @@
 
 import struct
 from dataclasses import dataclass
-from typing import Any
 
 from forz.formats.packets import Malformed
 
@@ -23,14 +22,6 @@ class Neighbor:
     is_forz: bool
     latency_ms: float | None
     expires: float
-
-    def row(self) -> dict[str, Any]:
-        return {
-            "neighbor": self.system,
-            "neighbor_port": self.port,
-            "neighbor_is_forz": self.is_forz,
-            "neighbor_latency_ms": self.latency_ms,
-        }
 
 
 def frame(mac: bytes, system: str, port: str, latency_ms: float | None) -> bytes:

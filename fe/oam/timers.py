@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe.oam.sockets import FRAME, Frames
+from forz.errors import ForzError
 
 CAPACITY = 8192
 _WORDS = 11
@@ -50,7 +51,7 @@ class Timers:
     def add(self, discriminator: int) -> int:
         if not self._free:
             if self._used == CAPACITY:
-                raise OverflowError(f"an FE has up to {CAPACITY:,} sessions")
+                raise ForzError(f"an FE runs up to {CAPACITY:,} BFD sessions and LSP ends.")
             self._free.append(self._used)
             self._used += 1
         row = self._free.pop()

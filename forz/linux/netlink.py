@@ -5,6 +5,7 @@ import errno
 import os
 import socket
 import struct
+import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -21,7 +22,15 @@ _CAPPED, _HAS_DETAILS = 0x100, 0x200
 _BATCH = 100
 """A kernel that does not preempt runs a whole batch in one go, and even the OAM engine waits for it."""
 _READ = 2**16
-_DUMP_ATTEMPTS = 10
+_DUMP_ATTEMPTS, _DUMP_PAUSE = 10, 0.001
+
+
+class TornDump(OSError):
+    """The table changed during every attempt. `messages` may lack some of its objects, or repeat them."""
+
+    def __init__(self, messages: list[bytes]) -> None:
+        super().__init__(errno.EAGAIN, "the kernel's tables kept changing while they were read")
+        self.messages = messages
 
 
 def set_buffer(sock: socket.socket, size: int, *, send: bool = False) -> None:
@@ -100,7 +109,7 @@ class Netlink:
             raise OSError(refusal.errno, refusal.reason)
         return reply
 
-    def chunks(self, kind: int, body: bytes, sequence: int = 0) -> Iterator[bytes]:
+    def chunks(self, kind: int, body: bytes, sequence: int = 0, *, with_end: bool = False) -> Iterator[bytes]:
         """A dump as the kernel hands it over, on a socket of its own, so that requests can go on."""
         with self._connect() as sock:
             sock.setblocking(True)
@@ -117,17 +126,21 @@ class Netlink:
                     continue
                 if code := -int.from_bytes(last[BODY : BODY + 4], "little", signed=True):
                     raise OSError(code, os.strerror(code))
-                if len(chunk) > len(last):
-                    yield chunk[: -len(last)]
+                if rest := chunk if with_end else chunk[: -len(last)]:
+                    yield rest
                 return
 
     def dump(self, kind: int, body: bytes) -> list[bytes]:
-        """A small dump, again if a change interrupted it."""
-        for _ in range(_DUMP_ATTEMPTS):
-            messages = [each for chunk in self.chunks(kind, body) for each in codec.split(chunk)]
+        """A small dump, again if a change interrupted it. After half a second of that it raises TornDump."""
+        for attempt in range(_DUMP_ATTEMPTS):
+            if attempt:
+                time.sleep(_DUMP_PAUSE * 2 ** (attempt - 1))
+            messages = [
+                each for chunk in self.chunks(kind, body, with_end=True) for each in codec.split(chunk)
+            ]
             if not any(codec.flags_of(each) & codec.DUMP_INTERRUPTED for each in messages):
-                break
-        return messages
+                return messages[:-1]
+        raise TornDump(messages[:-1])
 
     def close(self) -> None:
         self._socket.close()

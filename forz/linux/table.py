@@ -25,8 +25,11 @@ class KernelTable:
         """Those of one kind, from all its dumps or from these."""
         kind = kinds.BY_TYPE[new]
         wanted = kind.dumps() if bodies is None else bodies
-        dumped = (each for body in wanted for each in self.netlink.dump(new + 2, body))
+        dumped = (each for body in wanted for each in self._dump_objects(new + 2, body))
         return [request for each in dumped if not kind.is_gone(each) and (request := kinds.canonical(each))]
+
+    def _dump_objects(self, get: int, body: bytes) -> list[bytes]:
+        return self.netlink.dump(get, body)
 
     def routes(self, family: int, image: Image) -> Iterator[None]:
         sequence = codec.number(os.urandom(4))

@@ -1,12 +1,14 @@
 """Link messages: what Forz reads from one, and the part of it that is mirrored."""
 
 import struct
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from forz import naming
-from forz.errors import malformed
+from forz.errors import ForzError, malformed
 from forz.netlink import codec
 from forz.netlink.codec import BODY, U32
+from forz.text import suggest
 
 IFINFO = struct.Struct("<BxHIII")
 ADDRESS, IFNAME, MTU, LINK, MASTER, TXQLEN, LINKINFO, IFALIAS, GROUP = 1, 3, 4, 5, 10, 13, 18, 20, 27
@@ -104,3 +106,12 @@ class Link:
                 found[PROP_LIST] = codec.attribute(ALT_IFNAME, codec.c_string(self.altname))
         body = IFINFO.pack(0, 0, self.index, flags, 0) + codec.pack(found, nested=(PROP_LIST,))
         return codec.message(codec.NEWLINK, 0, body)
+
+
+def find_port(name: str, known: Iterable[Link]) -> Link:
+    """By its name, or by its altname, as in fe1:p1."""
+    ports = [link for link in known if naming.is_port(link.index)]
+    for link in ports:
+        if name and name in (link.name, link.altname):
+            return link
+    raise ForzError(f"the router has no port {name}. {suggest(name, (link.name for link in ports))}")

@@ -283,9 +283,15 @@ class Roll:
     name: str
     ports: list[Port]
     row: dict[str, Any]
+    """For `forz status` to show."""
 
     def __post_init__(self) -> None:
         _require(naming.ELEMENT_NAME.fullmatch(self.name), "bad element name")
+
+    @property
+    def has_left(self) -> bool:
+        """Releases say this only through the row."""
+        return self.row.get("state") == "left"
 
 
 @dataclass(frozen=True)

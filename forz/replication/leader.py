@@ -1,9 +1,8 @@
 """The CE's side of replication: knows where each FE stands, and decides when to compare."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from forz.errors import malformed
 from forz.mirror.effect import Effect
@@ -21,15 +20,6 @@ _MAX_IMAGES, _IMAGE_GRACE = 3, 0.5
 _CALM, _ROUTINE_CALM = 0.1, 2.0
 _PATIENCE, _ROUTINE_PATIENCE = 6.0, 120.0
 _SNAPSHOT_IN_DUMPS = 6
-
-
-class Observer(Protocol):
-    def changed(self, changes: Changes) -> None: ...
-
-    def reported(self, fe: int, report: Report, previous: Report) -> None: ...
-
-    def event(self, kind: str, fe: int) -> None:
-        """One of "snapshot", "hold" and "release"."""
 
 
 @dataclass
@@ -60,16 +50,18 @@ class Policy:
 
 
 class Leader:
-    def __init__(
-        self, source: Source, lineage: str, delivery: Delivery, observer: Observer, policy: Policy
-    ) -> None:
+    def __init__(self, source: Source, lineage: str, delivery: Delivery, policy: Policy) -> None:
         self.delivery, self.log = delivery, delivery.log
         self.cursors: dict[int, Cursor] = {}
         self.number = 0
         """Of the latest comparison."""
         self.inherits = False
         """Whether the source has all that an earlier CE had, so that FEs need hold nothing of that one's."""
-        self._send, self._observer, self._interval = delivery.send, observer, policy.compare_interval
+        self.on_changes: Callable[[Changes], None] = lambda changes: None
+        self.on_report: Callable[[int, Report, Report], None] = lambda fe, report, previous: None
+        self.on_event: Callable[[str, int], None] = lambda kind, fe: None
+        """The kind is "snapshot", "hold" or "release"."""
+        self._send, self._interval = delivery.send, policy.compare_interval
         self._recorder = Recorder(source, self.log, lineage, self._changed)
         self._hold = Hold(policy.hold)
         self._images: dict[int, Image] = {}
@@ -105,7 +97,7 @@ class Leader:
         for fe in holding:
             cursor = self.cursors[fe]
             cursor.release, cursor.due, cursor.urgent = True, min(cursor.due, now), True
-            self._observer.event("release", fe)
+            self.on_event("release", fe)
         return holding
 
     def is_current(self, fe: int) -> bool:
@@ -137,11 +129,15 @@ class Leader:
         self._recorder.now = now
         self._check_hold(now)
         if self._survey is not None and self._can_give_way and not all(each.start for each in self._ready()):
-            self._give_way(now)
+            self._break_off(now)
         if self._survey is None and self._next_survey() <= now:
             self._survey = self._run_survey(now)
-        if self._survey is not None and next(self._survey, "done") is not None:
-            self._survey = None
+        try:
+            if self._survey is not None and next(self._survey, "done") is not None:
+                self._survey = None
+        except Exception:
+            self._break_off(now)  # or the FEs would wait for its END for ever
+            raise
         self._pump(now)
         in_use = {cursor.comparing for cursor in self.cursors.values()} | {self.number if self._survey else 0}
         self._images = {number: image for number, image in self._images.items() if number in in_use}
@@ -157,14 +153,14 @@ class Leader:
         if changes.effects & Effect.LOST:  # a comparison under way can no longer tell what has changed
             for cursor in self.cursors.values():
                 cursor.comparing = 0
-        self._observer.changed(changes)
+        self.on_changes(changes)
 
     def _ready(self) -> list[Cursor]:
         """An FE first has to report its ports, so that the CE has their VIFs."""
         return [each for each in self.cursors.values() if each.report.version and not each.comparing]
 
-    def _give_way(self, now: float) -> None:
-        """Break off a dump that is in no hurry, so that a new FE's snapshot can begin."""
+    def _break_off(self, now: float) -> None:
+        """A dump that has failed, or one that is in no hurry when a new FE's snapshot is to begin."""
         self._survey = None
         self._images.pop(self.number, None)
         for cursor in self.cursors.values():
@@ -251,7 +247,7 @@ class Leader:
     def _start_over(self, fe: int) -> None:
         old = self.cursors[fe]
         self.cursors[fe] = Cursor(ack=old.ack, report=old.report, release=old.release)
-        self._observer.event("snapshot", fe)
+        self.on_event("snapshot", fe)
 
     def _acknowledged(self, fe: int, cursor: Cursor, ack: Ack, now: float) -> None:
         if ack.serial <= cursor.ack.serial:
@@ -280,8 +276,8 @@ class Leader:
             cursor.release = False
         elif not previous.outcome.holding:
             self._hold.start(now, self.routes)
-            self._observer.event("hold", fe)
-        self._observer.reported(fe, cursor.report, previous)
+            self.on_event("hold", fe)
+        self.on_report(fe, cursor.report, previous)
 
     def _check_hold(self, now: float) -> None:
         stale = [each.report.outcome.stale for each in self.cursors.values() if each.report.outcome.holding]

@@ -70,9 +70,9 @@ class Recorder:
         core = b"".join(each for kind, found in dumped.items() if kind.core for each in found)
         extensions = {name: b"".join(dumped[kind]) for name, kind in kinds.EXTENSIONS.items()}
         self.in_use = {name for name, kind in kinds.EXTENSIONS.items() if kind.is_in_use(dumped[kind])}
-        fes, joining, release = enrol()
-        self._gap = False
         settings = self._source.settings()
+        fes, joining, release = enrol()  # nothing may fail between this and the BEGIN
+        self._gap = False
         begin = Begin(number, self._lineage, fes, joining, release, core, settings, extensions or UNSET)
         self._log.append(EntryType.BEGIN, 0, self.routes, payload.encode(begin), self.now)
         yield from self._drain()

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import inspect
 import json
 import os
 import socket
@@ -11,7 +12,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from forz.errors import ForzError
+from forz.errors import ForzError, explain
 from forz.linux.netlink import peer_uid
 from forz.text import suggest
 
@@ -22,6 +23,8 @@ _REQUEST_SECONDS = 10.0
 Items = AsyncGenerator[list[Any], None]
 Command = Callable[..., Items]
 """Takes its arguments by name, and yields its items in batches."""
+OnFailure = Callable[[str, BaseException], None]
+"""Told a command's name, and the exception that nobody expected of it."""
 
 
 def listen(path: Path) -> socket.socket:
@@ -45,8 +48,11 @@ def listen(path: Path) -> socket.socket:
 
 
 class Api:
-    def __init__(self, commands: Mapping[str, Command]) -> None:
+    """Every request gets an end or an error, whatever its command raises."""
+
+    def __init__(self, commands: Mapping[str, Command], on_failure: OnFailure) -> None:
         """These commands are there at all times."""
+        self._on_failure = on_failure
         self._always = self._commands = commands
         self._excuse = ""
         self._clients = 0
@@ -95,7 +101,7 @@ class Api:
         try:
             if self._excuse and name not in self._commands:
                 raise ForzError(self._excuse)
-            async with contextlib.aclosing(start(self._commands, name, arguments)) as items:
+            async with contextlib.aclosing(run(self._commands, name, arguments, self._on_failure)) as items:
                 async for batch in items:
                     writer.write(json.dumps({"items": batch}, default=repr).encode() + b"\n")
                     await writer.drain()
@@ -121,21 +127,38 @@ async def _parse(line: Awaitable[bytes]) -> tuple[str, dict[str, Any]] | None:
 
 
 @functools.lru_cache(256)
-def _parameters(command: Command) -> dict[str, Any]:
-    return {name: hint for name, hint in typing.get_type_hints(command).items() if name != "return"}
+def _parameters(command: Command) -> tuple[dict[str, Any], inspect.Signature]:
+    hints = {name: hint for name, hint in typing.get_type_hints(command).items() if name != "return"}
+    return hints, inspect.signature(command)
 
 
-def start(commands: Mapping[str, Command], name: str, arguments: dict[str, Any]) -> Items:
+def start(commands: Mapping[str, Command], name: str, arguments: Mapping[str, Any]) -> Items:
     command = commands.get(name)
     if command is None:
         raise ForzError(f"this element has no command {name}. {suggest(name, commands)}")
-    hints = _parameters(command)
+    hints, signature = _parameters(command)
     for key, value in arguments.items() if "arguments" not in hints else ():  # that one takes any
         if key not in hints:
             raise ForzError(f"{name} takes no argument {key}.")
         if not isinstance(value, int | float if hints[key] is float else hints[key]):
             raise ForzError(f"the argument {key} of {name} must be of type {hints[key].__name__}.")
     try:
-        return command(**arguments)
+        signature.bind(**arguments)
     except TypeError:
         raise ForzError(f"{name} needs more arguments.") from None
+    return command(**arguments)
+
+
+async def run(
+    commands: Mapping[str, Command], name: str, arguments: Mapping[str, Any], on_failure: OnFailure
+) -> Items:
+    """Like `start`, but it raises nothing other than ForzError."""
+    try:
+        async with contextlib.aclosing(start(commands, name, arguments)) as items:
+            async for batch in items:
+                yield batch
+    except ForzError:
+        raise
+    except Exception as error:
+        on_failure(name, error)
+        raise ForzError(f"{name} failed: {explain(error)}. The daemon's log has more.") from None

@@ -29,6 +29,7 @@ from forz.protocol.management import Announce, Assignment, Order
 from forz.runtime import agent, api, options, systemd, views
 from forz.runtime.api import Items
 from forz.runtime.element import Element, Role, networks
+from forz.runtime.failures import Failures
 from forz.runtime.journal import Journal
 from forz.runtime.keyfile import KeyFile
 from forz.runtime.options import Options, Parser, UsageError
@@ -70,6 +71,7 @@ class Daemon(Generic[S]):
         self._loop = asyncio.get_running_loop()
         self._started = time.monotonic()
         self._journal = Journal()
+        self._failures = Failures(self._journal)
         self._keys = KeyFile(own.key_file, self._journal)
         self._outer = Devices(Netlink(Namespace.current()))
         self._control = network.find(self._outer, "--control", own.control).link
@@ -85,7 +87,8 @@ class Daemon(Generic[S]):
                 "stop": self._stop,
                 "restart": self._restart,
                 "release": self._release,
-            }
+            },
+            self._failures.of_command,
         )
 
     async def run(self) -> None:
@@ -94,7 +97,7 @@ class Daemon(Generic[S]):
             for number in (signal.SIGTERM, signal.SIGINT):
                 self._loop.add_signal_handler(number, self._end)
             self._loop.add_signal_handler(signal.SIGHUP, self._keys.refresh)
-            self._loop.set_exception_handler(self._journal.failed)
+            self._loop.set_exception_handler(self._failures.of_loop)
             if self._own.metrics:
                 from forz.runtime import metrics  # slow to import, and off by default
 
@@ -118,9 +121,10 @@ class Daemon(Generic[S]):
             row = views.element_row(
                 self._assignment.id or None, self._own.name, self._program.role, self._state, None
             )
-            row["warnings"] = [self._problem] if self._problem else []
+            row["warnings"] = [*filter(None, [self._problem]), *self._failures.warnings()]
             found = {"id": self._assignment.id or None, "ne": None, "transport": None, "in_sync": False}
-            found |= {"elements": [row], "counters": {"rejected": dict(self._journal.rejected)}}
+            counters = {"rejected": dict(self._journal.rejected), "failures": dict(self._failures.counts)}
+            found |= {"elements": [row], "counters": counters}
         return {
             "name": self._own.name,
             "role": self._program.role,
@@ -138,8 +142,9 @@ class Daemon(Generic[S]):
             ("links", "links", {}),
             ("lsps", "lsps", {}),
         ):
-            with contextlib.suppress(ForzError):
-                async for batch in api.start(self._role.commands() if self._role else {}, command, arguments):
+            commands = self._role.commands() if self._role else {}
+            with contextlib.suppress(ForzError):  # status shows the FE that is silent, or the failure
+                async for batch in api.run(commands, command, arguments, self._failures.of_command):
                     found[topic] += batch
         return found
 
@@ -175,7 +180,9 @@ class Daemon(Generic[S]):
     async def _live(self) -> None:
         wanted, settings = self._program.read(self._assignment)
         logging.getLogger("forz").setLevel(wanted.log_level.upper())
-        self._element = Element(self._program.role, wanted, self._outer, self._keys, self._journal)
+        self._element = Element(
+            self._program.role, wanted, self._outer, self._keys, self._journal, self._failures
+        )
         self._role = self._program.build(self._element, settings)
         self._api.offer(self._element.registry.commands() | self._role.commands())
         systemd.notify("READY=1", f"STATUS=running as id {wanted.id} of NE {wanted.ne}")
@@ -266,7 +273,7 @@ class Daemon(Generic[S]):
 
     async def _events(self, recent: int = 0) -> Items:
         async for event in self._journal.follow(recent):
-            yield [event]
+            yield [event._asdict()]
 
     async def _stop(self, keep_forwarding: bool = False) -> Items:
         """The answer ends when the daemon has let go of everything."""

@@ -38,6 +38,7 @@ from forz.protocol.steering import Rules
 from forz.protocol.transport import Site, Transport, Tuning
 from forz.runtime.api import Command
 from forz.runtime.datapath import DataPath
+from forz.runtime.failures import Failures
 from forz.runtime.journal import Journal
 from forz.runtime.keyfile import KeyFile
 from forz.runtime.options import Options
@@ -106,8 +107,11 @@ def _prepare_networks(outer: Devices, options: Options) -> tuple[Network, Networ
 class Element:
     """Checks all that it can before `open_router` changes anything."""
 
-    def __init__(self, role: str, options: Options, outer: Devices, keys: KeyFile, journal: Journal) -> None:
+    def __init__(
+        self, role: str, options: Options, outer: Devices, keys: KeyFile, journal: Journal, failures: Failures
+    ) -> None:
         self.options, self.outer, self.journal, self._keys = options, outer, journal, keys
+        self.failures = failures
         self.loop = asyncio.get_running_loop()
         self.members: dict[int, Member] = {}
         self.transport: Transport | None = None
@@ -149,11 +153,16 @@ class Element:
                 f"another Forz daemon runs the namespace {self.options.netns}. Check --netns."
             ) from None
         devices = Devices(Netlink(namespace))
-        self.registry.port_names = devices.names
+        self.registry.read_links = devices.all
         other = FE if self.association.profile.role == CE else CE
         if devices.label(other):
             raise ForzError(f"the namespace {self.options.netns} belongs to a forz-{other}. Check --netns.")
         return devices
+
+    @property
+    def lead(self) -> int:
+        """The id of the CE that the FEs follow, or 0 while there is none."""
+        return self.datapath.rules.lead
 
     def announce(self, **fields: Any) -> None:
         """Change what our HELLO says."""
@@ -220,14 +229,18 @@ class Element:
     def status(self) -> dict[str, Any]:
         assert self._role
         own = self._role.status()
-        shared = {"rejected": dict(self.journal.rejected), "frames": dict(self.datapath.counts)}
+        shared = {
+            "rejected": dict(self.journal.rejected),
+            "frames": dict(self.datapath.counts),
+            "failures": dict(self.failures.counts),
+        }
         return {"id": self.options.id, "ne": self.options.ne, **own, "counters": shared | own["counters"]}
 
     async def run(self, role: Role[Any]) -> None:
         """Until `stop`."""
         self._role = role
         self._steer()
-        self.socket_thread.loop.set_exception_handler(self.journal.failed)
+        self.socket_thread.loop.set_exception_handler(self.failures.of_loop)
         try:
             self.socket_thread.start(self._post, self.datapath.receive)
             where = f"{self.control.link.name} ({self.control.address})"
@@ -270,7 +283,7 @@ class Element:
                 elif self._role and (member := self.members.get(item.source)) and member.run == item.run:
                     self._role.receive(item)
             except Exception as error:
-                self.journal.failed(self.loop, {"exception": error})
+                self.failures.of_loop(self.loop, {"exception": error})
 
     def _happened(self, event: Event) -> None:
         if isinstance(event, Unanswered):

@@ -6,9 +6,9 @@ import time
 from collections import Counter, deque
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime
-from typing import Any
+from typing import NamedTuple
 
-from forz.errors import Cause, ForzError, Rejected, Untimely
+from forz.errors import Cause, Rejected, Untimely
 from forz.protocol.messages import Finding, Outcome
 from forz.text import printable
 
@@ -17,7 +17,12 @@ _MAX_REFUSALS = 5
 _RECENT = 200
 _BACKLOG = 10_000
 
-Event = dict[str, Any]
+
+class Event(NamedTuple):
+    time: str
+    event: str
+    element: str | None
+    text: str
 
 
 class Journal:
@@ -33,22 +38,24 @@ class Journal:
     def followed(self) -> bool:
         return bool(self._followers)
 
-    def note(self, kind: str, text: str, element: str = "", level: int = logging.INFO) -> None:
+    def note(
+        self,
+        kind: str,
+        text: str,
+        element: str = "",
+        level: int = logging.INFO,
+        trace: BaseException | None = None,
+    ) -> None:
         text = printable(text)
-        self._log.log(level, "%s", text)
-        event = {
-            "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
-            "event": kind,
-            "element": element or None,
-            "text": text,
-        }
+        self._log.log(level, "%s", text, exc_info=trace)
+        event = Event(datetime.now(UTC).isoformat(timespec="milliseconds"), kind, element or None, text)
         if level > logging.DEBUG:
             self._recent.append(event)
         for queue in self._followers:
             if queue.qsize() < _BACKLOG:
                 queue.put_nowait(event)
             elif queue.qsize() == _BACKLOG:
-                queue.put_nowait({**event, "event": "skipped", "text": "events are skipped: read faster"})
+                queue.put_nowait(event._replace(event="skipped", text="events are skipped: read faster"))
 
     def warn(self, kind: str, text: str, element: str = "") -> None:
         self.note(kind, text, element, logging.WARNING)
@@ -84,15 +91,6 @@ class Journal:
             text = f"rejected a message from {origin} ({cause}, {self.rejected[error.cause]} so far): {error}"
             level = logging.INFO if error.cause in (Cause.UNASSOCIATED, Cause.WRONG_NE) else logging.WARNING
             self._loop.call_soon_threadsafe(self.note, "rejected", text, "", level)
-
-    def failed(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-        """An event loop's exception handler."""
-        error = context.get("exception")
-        if isinstance(error, Rejected):
-            self.reject(error, "a member")
-        elif self.is_due(f"failure {type(error)}"):
-            expected = isinstance(error, ForzError | OSError)
-            self._log.error("%s", error or context["message"], exc_info=None if expected else error)
 
     async def follow(self, recent: int) -> AsyncIterator[Event]:
         queue: asyncio.Queue[Event] = asyncio.Queue()

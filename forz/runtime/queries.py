@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from forz.errors import ForzError
@@ -12,16 +12,20 @@ from forz.protocol import payload
 from forz.protocol.envelope import Message, Type
 from forz.protocol.messages import Answer, Query
 from forz.replication.table import Send
-from forz.runtime.api import Items
+from forz.runtime import api
+from forz.runtime.api import Command, OnFailure
 
 _AGAIN = 1.0
 MAX_ROWS = 100_000
+NO_ANSWER = "it did not answer"
 
 
 class Queries:
-    def __init__(self, send: Send, start: Callable[[str, dict[str, Any]], Items]) -> None:
-        """`start` begins a command that another element may ask for, or raises ForzError."""
-        self._send, self._start = send, start
+    def __init__(
+        self, send: Send, offered: Callable[[], Mapping[str, Command]], on_failure: OnFailure
+    ) -> None:
+        """`offered` gives the commands that another element may ask for now, or raises ForzError."""
+        self._send, self._offered, self._on_failure = send, offered, on_failure
         self._ids = itertools.count(1)
         self._waiting: dict[tuple[int, int], asyncio.Future[Answer]] = {}
         self._answering: dict[tuple[int, int, int], asyncio.Task[None]] = {}
@@ -30,12 +34,12 @@ class Queries:
         self,
         peers: Iterable[int],
         what: str,
-        arguments: dict[str, Any],
+        arguments: Mapping[str, object],
         seconds: float = 3.0,
         awaited: Callable[[int], bool] = lambda _: True,
     ) -> dict[int, Answer]:
         """It gives up early on a peer that is no longer `awaited`."""
-        query = Query(next(self._ids), what, arguments)
+        query = Query(next(self._ids), what, dict(arguments))
         futures = {peer: asyncio.get_running_loop().create_future() for peer in sorted(peers)}
         self._waiting.update({(peer, query.id): future for peer, future in futures.items()})
         try:
@@ -48,7 +52,7 @@ class Queries:
         finally:
             for peer in futures:
                 del self._waiting[peer, query.id]
-        no_answer = Answer(query.id, [], "it did not answer")
+        no_answer = Answer(query.id, [], NO_ANSWER)
         return {peer: future.result() if future.done() else no_answer for peer, future in futures.items()}
 
     def receive(self, message: Message) -> None:
@@ -69,7 +73,8 @@ class Queries:
         rows: list[dict[str, Any]] = []
         error = ""
         try:
-            async with contextlib.aclosing(self._start(query.what, query.arguments)) as items:
+            items = api.run(self._offered(), query.what, query.arguments, self._on_failure)
+            async with contextlib.aclosing(items):
                 async for batch in items:
                     rows += batch
                     if len(rows) > MAX_ROWS:

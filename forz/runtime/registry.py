@@ -11,18 +11,20 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from forz import naming
 from forz.errors import ForzError
 from forz.formats import offloads
+from forz.netlink import links
+from forz.netlink.links import Link
 from forz.protocol import frames
-from forz.protocol.messages import CE, Filter, Service
+from forz.protocol.association import Association, Member
+from forz.protocol.messages import CE, Filter, Profile, Service
+from forz.protocol.services import Registered
 from forz.runtime.api import Command, Items
+from forz.runtime.datapath import DataPath
 from forz.text import suggest
-
-if TYPE_CHECKING:
-    from forz.runtime.element import Element
 
 MAX_REGISTRATIONS, MAX_QUEUED = 512, 4096
 _CONFIRM_SECONDS = 10.0
@@ -35,15 +37,29 @@ def decode(text: str) -> bytes:
         raise ForzError("a frame or a packet must be in base64.") from None
 
 
+class Announcer(Protocol):
+    """What the registry needs of its element."""
+
+    association: Association
+    datapath: DataPath
+    members: dict[int, Member]
+
+    def announce(self, **fields: Any) -> None: ...
+
+    def profiles(self) -> dict[int, Profile]: ...
+
+    def call(self, function: Callable[..., object], *arguments: Any) -> None: ...
+
+
 class Registry:
-    def __init__(self, element: "Element") -> None:
-        self.port_names: Callable[[], dict[int, str]] = dict
+    def __init__(self, element: Announcer) -> None:
+        self.read_links: Callable[[], list[Link]] = list
         self._element = element
         self._ids = itertools.count(1)
         self._held: dict[int, Service | Filter] = {}
         self._own: dict[str, list[int]] = {}
         self._queues: dict[int, asyncio.Queue[tuple[int, int, bytes]]] = {}
-        self._names: dict[int, str] = {}
+        self._ports: dict[int, Link] = {}
         self._named = 0.0
         element.datapath.on_redirect = lambda *caught: element.call(self._caught, *caught)
 
@@ -68,14 +84,13 @@ class Registry:
             self._announce()
 
     def index_of(self, port: str) -> int:
-        for _ in range(2):
-            if found := [index for index, name in self._names.items() if name == port.replace(":", "-")]:
-                return found[0]
-            self._read_names()
-        raise ForzError(f"the router has no port {port}. {suggest(port, self._names.values())}")
+        with contextlib.suppress(ForzError):  # it may be new
+            return links.find_port(port, self._ports.values()).index
+        self._read_ports()
+        return links.find_port(port, self._ports.values()).index
 
-    def _read_names(self) -> None:
-        self._names = {index: name for index, name in self.port_names().items() if naming.is_port(index)}
+    def _read_ports(self) -> None:
+        self._ports = {link.index: link for link in self.read_links() if naming.is_port(link.index)}
 
     def _announce(self) -> None:
         self._element.announce(
@@ -102,7 +117,7 @@ class Registry:
 
     async def _confirmed(self) -> None:
         element, deadline = self._element, time.monotonic() + _CONFIRM_SECONDS
-        serial, key = element.association.profile.serial, f"{element.envelope.run:x}"
+        serial, key = element.association.profile.serial, f"{element.association.envelope.run:x}"
         while late := [
             member.profile.name
             for member in element.members.values()
@@ -143,17 +158,17 @@ class Registry:
             self._element.datapath.counts["dropped"] += 1
 
     def _rows(self, element: int, index: int, frame: bytes) -> Iterator[dict[str, Any]]:
-        if index not in self._names or time.monotonic() > self._named + 1:
+        if index not in self._ports or time.monotonic() > self._named + 1:
             self._named = time.monotonic()
-            self._read_names()
+            self._read_ports()
         profile = self._element.profiles().get(element)
-        for each in offloads.finish(frame) if index in self._names and profile else ():
+        for each in offloads.finish(frame) if index in self._ports and profile else ():
             name = profile.name if profile else ""
-            yield {"port": self._names[index], "element": name, "frame": base64.b64encode(each).decode()}
+            yield {"port": self._ports[index].name, "element": name, "frame": base64.b64encode(each).decode()}
 
     async def _services(self) -> Items:
         yield [
-            {"element": profile.name, "id": number, **vars(service)}
+            vars(Registered(profile.name, number, **vars(service)))
             for number, profile in sorted(self._element.profiles().items())
             for service in profile.services
         ]

@@ -4,7 +4,6 @@ It measures BGP alone. No bgpd has a zebra or announces anything, and the manage
 """
 
 import contextlib
-import dataclasses
 import json
 import socket
 import subprocess
@@ -17,6 +16,7 @@ from typing import Any, NamedTuple
 from forz.client import Client
 from forz.errors import ForzError
 from forz.protocol.declared import Bgp, BgpPeer
+from forz.protocol.services import ManagerOrders
 from nem.bench import feed, report, stage
 from nem.bench.feed import PEER, PEER_AS, ROUTER, ROUTER_AS
 from nem.bench.processes import cpu_seconds, end
@@ -99,18 +99,14 @@ class _Bgpd:
 def _start_manager(lab: Lab, case: Case, stack: contextlib.ExitStack) -> tuple[int, Client]:
     node, peer = lab.hosts["manager"], BgpPeer(PEER, ROUTER, PEER_AS, ["ipv4", "ipv6"], passive=True)
     (path := node.home / "bgp.sock").unlink(missing_ok=True)
-    orders = {
-        "bgp": dataclasses.asdict(Bgp(ROUTER_AS, ROUTER, [], case.method, peers=[peer])),
-        "namespaces": [str(lab.hosts[f"peer{n}"].path) for n in range(case.processes)],
-        "socket": str(path),
-        "name": "manager",
-        "log_level": "ERROR",
-    }
+    config = Bgp(ROUTER_AS, ROUTER, [], case.method, peers=[peer])
+    namespaces = [str(lab.hosts[f"peer{n}"].path) for n in range(case.processes)]
+    orders = ManagerOrders(config, str(path), "manager", "ERROR", namespaces=namespaces)
     process = subprocess.Popen(node.command([sys.executable, "-P", "-m", "fe.bgp"]), stdin=subprocess.PIPE)
     stack.callback(end, process)
     assert process.stdin
     with process.stdin:
-        process.stdin.write(json.dumps(orders).encode() + b"\n")
+        process.stdin.write(orders.line())
     return process.pid, Client(path)
 
 

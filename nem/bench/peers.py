@@ -17,7 +17,7 @@ import transports
 from forz.errors import Rejected
 from forz.protocol.envelope import ALL_FES, Envelope, Message, Type
 from forz.protocol.keys import Keyring
-from forz.protocol.messages import Finding, Report
+from forz.protocol.messages import Finding
 from forz.protocol.replay import ReplayWindow
 from forz.protocol.transport import Site, Tuning
 from forz.replication.delivery import Delivery
@@ -123,17 +123,6 @@ class _Peer:
         pass
 
 
-class _Unobserved:
-    def changed(self, changes: Changes) -> None:
-        pass
-
-    def reported(self, fe: int, report: Report, previous: Report) -> None:
-        pass
-
-    def event(self, kind: str, fe: int) -> None:
-        pass
-
-
 async def _next_order(pipe: Connection) -> Any:
     ready, loop = asyncio.Event(), asyncio.get_running_loop()
     loop.add_reader(pipe, ready.set)
@@ -160,7 +149,7 @@ async def _send(pipe: Connection, order: Order, requests: list[bytes]) -> None:
     log = Log(stage.CE_ID, max_bytes=2**40, compress=order.compression)  # the whole burst is written at once
     delivery = Delivery(log, peer.send, peer.publish, peer.transport.traits)
     leader, worker = (
-        Leader(source, "bench", delivery, _Unobserved(), Policy(compare_interval=1e9)),
+        Leader(source, "bench", delivery, Policy(compare_interval=1e9)),
         Worker(step),
     )
     for fe in range(1, order.fes + 1):

@@ -147,7 +147,7 @@ class Ce(Daemon):
         kernel.listen_anew()
         delivery = Delivery(Log(self.envelope.run, log_bytes), self.send, self.publish, self.transport.traits)
         # The slow timer is off, so that it cannot hide a repair that nothing asked for.
-        self.leader = Leader(kernel, kernel.lineage(), delivery, self, Policy(HOLD, compare_interval=1e9))
+        self.leader = Leader(kernel, kernel.lineage(), delivery, Policy(HOLD, compare_interval=1e9))
 
     def membership(self, member, joined):
         self.transport.disconnect(member.id)
@@ -161,15 +161,6 @@ class Ce(Daemon):
         more = self.leader.record(now)
         deadline = self.leader.step(now)
         return now if more else deadline
-
-    def changed(self, changes):
-        pass
-
-    def reported(self, fe, report, previous):
-        pass
-
-    def event(self, kind, fe):
-        pass
 
 
 class Fe(Daemon):

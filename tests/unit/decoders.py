@@ -51,7 +51,7 @@ PAYLOADS = {name: parts[2] for name, parts in samples.payloads().items()}
 
 
 class Quiet:
-    """Takes everything, as a sink, an observer or a sender."""
+    """Takes everything, as a sink or a sender."""
 
     def __getattr__(self, name):
         return lambda *arguments, **options: {"lineage": "", "configure": {}}.get(name, [])
@@ -81,7 +81,7 @@ def _follower(position, data):
 
 def _leader(kind, data):
     delivery = Delivery(Log(samples.RUN), Quiet().send, Quiet().send, Traits())
-    leader = Leader(Kernel(), "", delivery, Quiet(), Policy())
+    leader = Leader(Kernel(), "", delivery, Policy())
     leader.add(1)
     leader.receive(1, Type.REPORT, PAYLOADS["report"], 0.0)
     leader.step(0.0)

@@ -1,6 +1,7 @@
 """Imports run one way, the protocol has no sockets and no clock, and the daemons start light."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -22,6 +23,7 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
@@ -31,10 +33,48 @@ def test_a_package_imports_only_those_below_it(package):
     assert used & set(MAY_IMPORT) - {package} <= MAY_IMPORT[package]
 
 
+def graph(root):
+    """What each module imports, anywhere in it: inside functions and under TYPE_CHECKING too."""
+    paths = {
+        ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path
+        for package in MAY_IMPORT
+        for path in (root / package).rglob("*.py")
+    }
+    return {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)} & paths.keys()
+        for module, path in paths.items()
+    }
+
+
+def test_no_modules_import_each_other():
+    found = graph(ROOT)
+    assert "ce.team.team" in found["ce.peers"]
+    assert len(list(graphlib.TopologicalSorter(found).static_order())) == len(found)
+
+
+def test_a_cycle_would_be_found(tmp_path):
+    (tmp_path / "ce").mkdir()
+    (tmp_path / "ce/a.py").write_text("from ce import b")
+    (tmp_path / "ce/b.py").write_text("if TYPE_CHECKING:\n    from ce.a import Thing")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph(tmp_path)).prepare()
+
+
+def test_only_a_daemons_main_imports_its_role():
+    users = {module for module, used in graph(ROOT).items() if used & {"ce.role", "fe.role"}}
+    assert users == {"ce.main", "fe.main"}
+
+
+def test_every_package_says_what_it_is_for():
+    for package in MAY_IMPORT:
+        for path in (ROOT / package).rglob("__init__.py"):
+            assert ast.get_docstring(ast.parse(path.read_text())), path
+
+
 def test_the_protocol_has_no_sockets_and_no_clock():
     files = [
         path
-        for folder in ("", "protocol", "formats", "netlink", "replication")
+        for folder in ("", "protocol", "formats", "mirror", "netlink", "replication")
         for path in (ROOT / "forz" / folder).glob("*.py")
     ]
     banned = ("socket.socket", "asyncio", "time", "threading", "select", "forz.linux", "forz.runtime")

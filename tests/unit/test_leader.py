@@ -27,7 +27,7 @@ class Script:
         kernel.apply([link(2), *(each.request() for each in table)])
         kernel.listen_anew()
         delivery = Delivery(Log(EPOCH), lambda *_: None, lambda *_: None, Traits())
-        self.leader = Leader(kernel, "life", delivery, self, Policy())
+        self.leader = Leader(kernel, "life", delivery, Policy())
         self.join(SETTLED, compared=1)
         self.join(NEW)
         self.leader.step(self.now)

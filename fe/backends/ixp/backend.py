@@ -11,10 +11,10 @@ import operator
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
 
 from fe import backends
-from fe.backends.contract import Host, Packet, is_real_port
+from fe.backends.contract import Decision, Host, Packet, is_real_port, leaving_by
 from fe.backends.ixp import exceptions
 from fe.backends.ixp.api import Device, LabelDevice, Match, Port
 from fe.backends.ixp.hops import NextHops
@@ -130,26 +130,22 @@ class IxpBackend(KernelBackend):
         super().links_changed()
         self._translate()
 
-    def trace(self, packet: Packet) -> dict[str, Any]:
+    def trace(self, packet: Packet) -> Decision:
         self._layer2.read()
         port = packet.port or ingress_of(self._host, packet.source)
         ours = not port or naming.owner_of(port) == self._host.id
         verdict = self.device.look_up(packet.destination, packet.source, port if ours or packet.port else 0)
         foreign_rules = not ours and self._has_rules[INET if len(packet.destination) == 4 else INET6]
         if verdict.fate not in ("fast", "dropped") or foreign_rules:
-            return super().trace(packet) | {"path": "slow"}
+            return replace(super().trace(packet), path="slow")
         bits = 8 * len(packet.destination)
         length = self._mirrors[INET if bits == 32 else INET6].longest(packet.destination) or 0
         start = (int.from_bytes(packet.destination) >> bits - length << bits - length).to_bytes(bits // 8)
-        found = {"path": "fast", "route": f"{describe.address(start)}/{length}"}
+        route = f"{describe.address(start)}/{length}"
         if verdict.fate == "dropped":
-            return found | {"action": "drop", "reason": "blackhole"}
-        return found | {
-            "action": "forward" if naming.owner_of(verdict.port) == self._host.id else "fabric",
-            "index": verdict.port,
-            "via": describe.address(verdict.gateway) or None,
-            "mac": verdict.mac.hex(":"),
-        }
+            return Decision("drop", route=route, path="fast", reason="blackhole")
+        action = leaving_by(self._host, verdict.port)
+        return Decision(action, verdict.port, verdict.gateway, verdict.mac, route, "fast")
 
     def counters(self) -> dict[str, dict[str, int]]:
         return super().counters() | {"packets": self.device.counters()}
@@ -182,7 +178,8 @@ class IxpBackend(KernelBackend):
         return {"device": device, "time-lookups": time_lookups}
 
     def open_labels(self) -> LabelSwitch:
-        return self.device.open_labels() if isinstance(self.device, LabelDevice) else super().open_labels()
+        assert isinstance(self.device, LabelDevice)
+        return self.device.open_labels()
 
     def close(self) -> None:
         self._worker.stop()

@@ -3,17 +3,14 @@
 import itertools
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
 
-from fe.backends.contract import Host, Packet
+from fe.backends.contract import Decision, Host, Packet
 from fe.backends.kernel import scaffold, trace
 from fe.backends.kernel.drift import Drift
 from fe.backends.kernel.punt import Punt
 from fe.backends.kernel.resolver import Resolver
-from fe.mpls.tables import LabelSwitch
 from fe.router.links import MirroredLinks
 from forz import naming
-from forz.errors import ForzError
 from forz.linux import sysctl
 from forz.linux.table import KernelTable
 from forz.mirror.gate import Gate
@@ -21,10 +18,8 @@ from forz.mirror.sysctl import mirrored
 from forz.netlink import codec
 from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
-from forz.protocol import mpls
 from forz.protocol.messages import FE, Filter, Finding
 from forz.replication.table import Refusal
-from forz.runtime.api import Command
 
 _SYSCTLS = sysctl.ROUTER | {
     # Addresses come from the CE alone, which has already checked them for duplicates.
@@ -141,7 +136,7 @@ class KernelBackend(KernelTable):
     def neighbors(self) -> list[Neighbor]:
         return [each for each in self._resolver.table.all() if naming.owner_of(each.index) == self._host.id]
 
-    def trace(self, packet: Packet) -> dict[str, Any]:
+    def trace(self, packet: Packet) -> Decision:
         return trace.decide(self._host, self._resolver.table, packet)
 
     def counters(self) -> dict[str, dict[str, int]]:
@@ -149,15 +144,6 @@ class KernelBackend(KernelTable):
 
     def warnings(self) -> list[str]:
         return []
-
-    def describe(self) -> dict[str, object] | None:
-        return None
-
-    def commands(self) -> dict[str, Command]:
-        return {}
-
-    def open_labels(self) -> LabelSwitch:
-        raise ForzError(f"this FE {mpls.INCAPABLE}.")
 
     def close(self) -> None:
         self._mirrored.close()

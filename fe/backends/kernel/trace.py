@@ -2,12 +2,11 @@
 
 import contextlib
 import errno
-from typing import Any
+from dataclasses import replace
 
-from fe.backends.contract import Host, Packet
+from fe.backends.contract import Decision, Host, Packet, leaving_by
 from forz import naming
 from forz.linux.neighbors import NeighborTable
-from forz.mirror import kinds
 from forz.netlink import codec, describe, routes
 from forz.netlink.codec import INET, INET6, U32
 from forz.netlink.neighbors import Neighbor
@@ -44,27 +43,23 @@ def ingress_of(host: Host, source: bytes) -> int:
     return 0
 
 
-def decide(host: Host, neighbors: NeighborTable, packet: Packet) -> dict[str, Any]:
+def decide(host: Host, neighbors: NeighborTable, packet: Packet) -> Decision:
     packet = Packet(packet.destination, packet.source, packet.port or ingress_of(host, packet.source))
     try:
         chosen = Route.parse(_lookup(host, packet, 0))
     except OSError as error:
-        return {"action": "drop", "reason": _DROPS.get(error.errno or 0, error.strerror)}
+        return Decision("drop", reason=_DROPS.get(error.errno or 0, error.strerror or ""))
     if chosen.type != routes.UNICAST:
-        return {"action": "punt", "reason": "it is for the router itself"}
-    hop, names = chosen.hops()[0], host.inner.names()
-    decision: dict[str, Any] = {"index": hop.device, "via": describe.address(hop.gateway) or None}
-    with contextlib.suppress(OSError):
-        decision["route"] = kinds.line(_lookup(host, packet, _MATCHING_ROUTE), names).removeprefix("route ")
+        return Decision("punt", reason="it is for the router itself")
+    hop, route = chosen.hops()[0], ""
+    with contextlib.suppress(OSError):  # it has just gone
+        route = describe.route_text(Route.parse(_lookup(host, packet, _MATCHING_ROUTE)), host.inner.names())
+    found = Decision(leaving_by(host, hop.device), hop.device, hop.gateway, route=route)
     if not naming.is_port(hop.device):
-        return decision | {"action": "punt", "reason": "only the CE has that interface"}
+        return replace(found, action="punt", reason="only the CE has that interface")
     link = host.inner.get(hop.device)
     if not link or not link.carrier:
-        return decision | {"action": "drop", "reason": "the port has no carrier"}
+        return replace(found, action="drop", reason="the port has no carrier")
     address = hop.gateway or packet.destination
     known = neighbors.get(Neighbor(INET if len(address) == 4 else INET6, hop.device, address))
-    own = naming.owner_of(hop.device) == host.id
-    return decision | {
-        "action": "forward" if own else "fabric",
-        "mac": known.mac.hex(":") if known and known.valid else None,
-    }
+    return replace(found, mac=known.mac) if known and known.valid else found

@@ -6,9 +6,9 @@ import errno
 import functools
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import replace
 
-from fe.backends.contract import Host, Packet
+from fe.backends.contract import Decision, Host, Packet, leaving_by
 from fe.backends.pcap import lookup
 from fe.backends.pcap.fib import Fib
 from fe.backends.pcap.forwarder import Forwarder, stays_on_link
@@ -20,17 +20,16 @@ from fe.router.links import MirroredLinks
 from forz import naming
 from forz.errors import Rejected
 from forz.linux import sysctl
-from forz.mirror import kinds
 from forz.netlink import codec, describe, routes
 from forz.netlink.codec import BODY, INET, INET6
 from forz.netlink.links import Link
 from forz.netlink.neighbors import PROXY, Neighbor
+from forz.netlink.routes import Route
 from forz.netlink.rules import Flow
 from forz.protocol.messages import Filter, Finding
 from forz.protocol.steering import Matcher
 from forz.replication.image import Image
 from forz.replication.table import Refusal
-from forz.runtime.api import Command
 
 _SYSCTLS = {"ipv4/ip_forward": "0"} | {f"ipv6/conf/{each}/disable_ipv6": "1" for each in ("default", "all")}
 _REASONS = {lookup.NO_ROUTE: "no route", routes.UNREACHABLE: "unreachable", routes.PROHIBIT: "prohibited"}
@@ -118,32 +117,29 @@ class PcapBackend:
     def neighbors(self) -> list[Neighbor]:
         return self._discovery.listed()
 
-    def trace(self, packet: Packet) -> dict[str, Any]:
+    def trace(self, packet: Packet) -> Decision:
         fib, port, nobody = self._fib, packet.port, bytes(len(packet.destination))
         if packet.source and not port:  # it would come in where the route to its source points
             port = next((hop.device for hop in lookup.decide(fib, Flow(packet.source, nobody, "lo")).hops), 0)
         flow = Flow(packet.destination, packet.source or nobody, fib.links[port].name if port else "lo")
         decision = lookup.decide(fib, flow)
         if stays_on_link(flow.destination) or routes.LOCAL <= decision.type <= routes.MULTICAST:
-            return {"action": "punt", "reason": "it is for the router itself"}
+            return Decision("punt", reason="it is for the router itself")
         if port and not self._forwarder.accepts(port, flow):
-            return {"action": "drop", "reason": "a source that is not valid there"}
+            return Decision("drop", reason="a source that is not valid there")
         hop = lookup.choose(fib, decision.hops, flow) if decision.hops else None
-        found: dict[str, Any] = (
-            {"index": hop.device, "via": describe.address(hop.gateway) or None} if hop else {}
-        )
+        found = Decision("drop", hop.device, hop.gateway) if hop else Decision("drop")
         if decision.shape:
-            line = kinds.line(decision.shape.request(decision.start), fib.names)
-            found["route"] = line.removeprefix("route ")
+            route = Route.parse(decision.shape.request(decision.start))
+            found = replace(found, route=describe.route_text(route, fib.names))
         if self._forwarder.is_beyond_us(decision, hop):
-            return found | {"action": "punt", "path": "slow", "reason": "only the CE's kernel can route it"}
+            return replace(found, action="punt", path="slow", reason="only the CE's kernel can route it")
         if hop is None:
-            return found | {"action": "drop", "reason": _REASONS.get(decision.type, "blackhole")}
+            return replace(found, reason=_REASONS.get(decision.type, "blackhole"))
         if not fib.links[hop.device].carrier:
-            return found | {"action": "drop", "reason": "the port has no carrier"}
+            return replace(found, reason="the port has no carrier")
         mac = self._discovery.cache.known((hop.device, hop.gateway or flow.destination))
-        action = "forward" if naming.owner_of(hop.device) == self._host.id else "fabric"
-        return found | {"action": action, "mac": mac.hex(":") or None}
+        return replace(found, action=leaving_by(self._host, hop.device), mac=mac)
 
     def counters(self) -> dict[str, dict[str, int]]:
         counts = dict(self._forwarder.counts)
@@ -157,12 +153,6 @@ class PcapBackend:
         if all(rule.understood for family in (INET, INET6) for rule in self._fib.rules[family]):
             return []
         return ["a rule selects by something that the pcap backend lacks: packets that reach it go by the CE"]
-
-    def describe(self) -> dict[str, object] | None:
-        return None
-
-    def commands(self) -> dict[str, Command]:
-        return {}
 
     def open_labels(self) -> LabelSwitch:
         route = functools.partial(self._forwarder.receive, unlabelled=True)

@@ -2,9 +2,10 @@
 
 import ipaddress
 import struct
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from forz.protocol.declared import MULTIHOP, SINGLE_HOP, BfdSession
+from forz.protocol.services import BfdState
 
 HEADER = struct.Struct("!BxHHH")
 ECHO_REQUEST, ECHO_REPLY, ADD, DELETE, STATE_CHANGE, REQUEST_COUNTERS, COUNTERS = range(7)
@@ -46,28 +47,30 @@ def parse_session(body: bytes) -> Request:
     return Request(session, name.partition(b"\0")[0].decode(errors="replace"))
 
 
-def state_change(discriminator: int, row: dict[str, Any]) -> bytes:
-    remote = row["remote"]
-    intervals = (round(1000 * remote[name]) for name in ("transmit_ms", "receive_ms", "echo_ms"))
-    meant = (
-        row["state"] == "down" and remote["state"] == "admin_down"
-    )  # which bfdd's clients take as no failure
-    state = 0 if meant else _STATES.index(row["state"])
-    flags = (remote["flags"] & 0x08) >> 3 | remote["flags"] & 0x02
+def state_change(discriminator: int, session: BfdState) -> bytes:
+    remote = session.remote
+    intervals = (round(1000 * each) for each in (remote.transmit_ms, remote.receive_ms, remote.echo_ms))
+    meant = session.state == "down" and remote.state == "admin_down"  # bfdd's clients take that as no failure
+    state = 0 if meant else _STATES.index(session.state)
+    flags = (remote.flags & 0x08) >> 3 | remote.flags & 0x02
     fields = (
         discriminator,
-        remote["discriminator"],
+        remote.discriminator,
         flags,
         *intervals,
         state,
-        remote["diagnostic"],
-        remote["multiplier"],
+        remote.diagnostic,
+        remote.multiplier,
     )
     return message(STATE_CHANGE, 0, struct.pack("!6I3Bx", *fields))
 
 
-def counters(identity: int, discriminator: bytes, row: dict[str, Any]) -> bytes:
-    counts = [row.get(name, 0) for name in ("received", "sent", "echoes_received", "echoes_sent")]
+def counters(identity: int, discriminator: bytes, session: BfdState | None) -> bytes:
+    counts = (
+        (session.received, session.sent, session.echoes_received, session.echoes_sent)
+        if session
+        else (0,) * 4
+    )
     pairs = (
         each for count, size in zip(counts, (24, 24, 16, 16), strict=True) for each in (count * size, count)
     )

@@ -1,0 +1,125 @@
+"""The commands that wait for the FEs, compare their tables, or stop waiting for one. They run on the lead."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+
+from ce.feed import Feed
+from ce.fes import Fes
+from ce.peers import Peers
+from forz.errors import ForzError
+from forz.linux.devices import Devices
+from forz.protocol.messages import Outcome
+from forz.runtime import views
+from forz.runtime.api import Command, Items
+from forz.runtime.element import Element
+from forz.runtime.views import Row
+from forz.text import suggest
+
+
+class Checks:
+    def __init__(self, element: Element, devices: Devices, feed: Feed, fes: Fes, peers: Peers) -> None:
+        self._element, self._devices, self._fes, self._peers = element, devices, fes, peers
+        self._feed, self._leader = feed, feed.leader
+
+    def commands(self) -> dict[str, Command]:
+        return {
+            "verify": self._verify,
+            "wait": self._wait,
+            "end-hold": self._end_hold,
+            "forget": self._forget,
+        }
+
+    async def _verify(self, timeout: float = 120.0) -> Items:
+        """Only a comparison that begins after this call counts."""
+        after = self._leader.number
+        outcomes: dict[int, Outcome] = {}
+
+        def answered(fe: int) -> bool:
+            cursor = self._leader.cursors[fe]
+            if cursor.report.outcome.number > after and not cursor.report.outcome.unsure:
+                outcomes.setdefault(fe, self._fes.outcome(fe))
+            elif self._leader.is_current(fe):  # it took part in one already under way
+                self._feed.compare(urgent=True)
+            return fe in outcomes
+
+        self._feed.compare(urgent=True)
+        await self._until(answered, timeout)
+        rows = [self._verdict(fe, outcomes.get(fe)) for fe in sorted(self._fes.roster.entries)]
+        agree = {row["verdict"] for row in rows} <= {"agrees", "left"}
+        detours = views.detours(self._element.datapath.rules.detours, self._devices)
+        yield [{"agree": agree, "routes": self._leader.routes, "fes": rows, "detours": detours}]
+
+    def _verdict(self, fe: int, outcome: Outcome | None) -> Row:
+        if outcome:
+            verdict = "differs" if outcome.different or outcome.refused else "agrees"
+        else:
+            verdict = "no_answer" if fe in self._leader.cursors else self._fes.absence(fe)
+        found = outcome or Outcome()
+        return {
+            "name": self._fes.roster.name(fe),
+            "verdict": verdict,
+            "different": found.different,
+            "differences": list(map(vars, found.differences)),
+            "changing": found.changing,
+            **views.outcome_fields(found),
+        }
+
+    async def _wait(self, timeout: float = 60.0) -> Items:
+        while self._leader.record(time.monotonic()):
+            await asyncio.sleep(0)
+        self._feed.wake()
+        head, done = self._leader.log.head, set()
+
+        def installed(fe: int) -> bool:
+            if self._leader.cursors[fe].installed >= head and self._leader.is_current(fe):
+                done.add(fe)
+            return fe in done
+
+        await self._until(installed, timeout, expect_some=True)
+        behind = [
+            self._fes.row(fe) for fe in sorted(self._fes.roster.entries) if self._is_behind(fe, fe in done)
+        ]
+        yield [{"installed": bool(done) and not behind, "behind": behind}]
+
+    def _is_behind(self, fe: int, is_done: bool) -> bool:
+        if fe in self._leader.cursors:
+            return not is_done or bool(self._fes.outcome(fe).refused)
+        return not is_done and self._fes.absence(fe) != "left"
+
+    async def _until(
+        self, reached: Callable[[int], bool], timeout: float, *, expect_some: bool = False
+    ) -> None:
+        """Until every FE that is present has `reached` it. With `expect_some`, absent ones get time too."""
+        deadline = time.monotonic() + timeout
+        awaited = ("expected", "upgrading", "lost") if expect_some else ("expected",)
+        while time.monotonic() < deadline:
+            pending = [fe for fe in self._leader.cursors if not reached(fe)]
+            absent = [
+                self._fes.absence(fe) for fe in self._fes.roster.entries if fe not in self._leader.cursors
+            ]
+            if not pending and not set(absent) & set(awaited) and (self._leader.cursors or not expect_some):
+                return
+            self._fes.progress.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._fes.progress.wait(), min(0.2, deadline - time.monotonic()))
+
+    async def _end_hold(self) -> Items:
+        released = self._leader.end_hold(time.monotonic())
+        self._feed.wake()
+        ces = self._peers.team.end_hold() if self._peers.team else []
+        names = [
+            self._peers.names.get(
+                ce, self._element.options.name if ce == self._element.options.id else f"id {ce}"
+            )
+            for ce in ces
+        ]
+        yield [{"released": [*map(self._fes.roster.name, released), *names]}]
+
+    async def _forget(self, name: str) -> Items:
+        if self._fes.roster.find(name) is None:
+            known = (each.name for each in self._fes.roster.entries.values())
+            raise ForzError(f"this router has no FE {name}. {suggest(name, known)}")
+        self._fes.forget_named([name])
+        yield [{"forgotten": name}]

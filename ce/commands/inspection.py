@@ -1,0 +1,102 @@
+"""The commands that show the router, and change nothing."""
+
+from typing import Any
+
+from ce.feed import Feed
+from ce.fes import Fes
+from ce.peers import Peers
+from forz import naming
+from forz.errors import ForzError
+from forz.linux.devices import Devices
+from forz.protocol.messages import CE, FE
+from forz.runtime import views
+from forz.runtime.api import Command, Items
+from forz.runtime.element import Element
+from forz.runtime.views import Row
+
+
+class Inspection:
+    def __init__(self, element: Element, devices: Devices, feed: Feed, fes: Fes, peers: Peers) -> None:
+        self._element, self._devices, self._fes, self._peers = element, devices, fes, peers
+        self._feed, self._leader = feed, feed.leader
+
+    def commands(self) -> dict[str, Command]:
+        return {"ports": self._ports, "routes": self._routes}
+
+    def of_the_lead(self) -> dict[str, Command]:
+        return {"neighbors": self._neighbors, "trace": self._trace, "traffic": self._traffic}
+
+    def status(self, warnings: list[str]) -> dict[str, Any]:
+        team, profiles = self._peers.team, self._element.profiles()
+        if self._peers.is_lead:
+            fes = [self._fes.row(fe) for fe in sorted(self._fes.roster.entries)]
+        else:
+            fes = [
+                views.element_row(each.id, each.name, FE, "expected", None) | each.row
+                for each in self._fes.told
+            ]
+        others = [n for n, each in sorted(self._element.members.items()) if each.profile.role == CE]
+        ces = [
+            self._ce_row(ce) for ce in (self._element.options.id, *others, *(team.absent() if team else ()))
+        ]
+        ces[0] |= {"routes": self._leader.routes, "warnings": warnings}
+        return {
+            "transport": self._element.association.profile.transport,
+            "lead": profiles[self._element.lead or self._element.options.id].name,
+            "in_sync": {row["state"] for row in fes} - {"left"} == {"in_sync"},
+            "elements": [*ces, *fes],
+            "detours": views.detours(self._element.datapath.rules.detours, self._devices),
+            "counters": {
+                "netlink_overflows": self._feed.overflows,
+                "comparisons": self._leader.number,
+                "resent_entries": self._leader.delivery.resent,
+            },
+        }
+
+    def _ce_row(self, ce: int) -> Row:
+        profile = self._element.profiles().get(ce)
+        if profile is None:
+            state, name = "lost", self._peers.names.get(ce, f"id {ce}")
+        else:
+            leads, name = ce == self._element.lead, profile.name
+            state = "active" if leads else "syncing" if profile.fresh else "standby"
+        return views.element_row(ce, name, CE, state, profile) | (
+            self._peers.team.facts(ce) if self._peers.team else {}
+        )
+
+    async def _ports(self) -> Items:
+        addresses = self._devices.addresses()
+        rolls = self._fes.rolls() if self._peers.is_lead else self._fes.told
+        present = {port.index for roll in rolls for port in roll.ports if port.present}
+        vifs = sorted(
+            (each for each in self._devices.all() if naming.is_port(each.index)), key=lambda v: v.index
+        )
+        yield [views.port_row(vif, addresses.get(vif.index, []), vif.index in present) for vif in vifs]
+
+    def _routes(self, address: str = "") -> Items:
+        return views.route_rows(self._feed.source, address)
+
+    async def _neighbors(self) -> Items:
+        """Each FE knows those behind its own ports."""
+        answers = await self._peers.ask_each("neighbors")
+        yield [row for answer in answers.values() for row in answer.rows]
+        for fe, answer in answers.items():
+            if answer.error:
+                raise ForzError(f"the neighbours of {self._fes.roster.name(fe)} are unknown: {answer.error}.")
+
+    async def _traffic(self) -> Items:
+        """As counted on the real ports. An FE that does not answer is left out."""
+        answers = await self._peers.ask_each("traffic")
+        yield [row for answer in answers.values() for row in answer.rows]
+
+    async def _trace(self, address: str, source: str = "", port: str = "") -> Items:
+        for each in filter(None, (address, source)):
+            views.parse_address(each)
+        answers = await self._peers.ask_each("trace", address=address, source=source, port=port)
+        errors = {answer.error for answer in answers.values()}
+        if not answers or (len(errors) == 1 and "" not in errors):
+            raise ForzError(f"no FE can trace this: {errors.pop() if errors else 'none is present.'}")
+        for fe, answer in answers.items():
+            yield answer.rows or [
+                {"fe": self._fes.roster.name(fe), "action": "unknown", "reason": answer.error}
+            ]

@@ -1,0 +1,95 @@
+"""Feeds the CE's kernel to the replication leader, and decides how soon to read it."""
+
+import logging
+import time
+
+from ce.kernel.source import KernelSource
+from forz.linux.devices import Devices
+from forz.mirror import kinds
+from forz.mirror.effect import Effect
+from forz.netlink import codec
+from forz.protocol.messages import CE
+from forz.protocol.transport import Traits
+from forz.replication.delivery import Delivery
+from forz.replication.leader import Leader, Policy
+from forz.replication.log import Log
+from forz.replication.table import Changes
+from forz.runtime.element import Element
+from forz.runtime.worker import Worker
+
+_MIN_PAUSE, _MAX_PAUSE, _PAUSE_A_BYTE = 0.001, 0.05, 2e-6
+_MAX_DESCRIBED = 20
+
+
+class Feed:
+    """Owns the leader and its timer. After telling the leader anything, call `wake`."""
+
+    def __init__(
+        self, element: Element, devices: Devices, source: KernelSource, traits: Traits, policy: Policy
+    ) -> None:
+        self.source = source
+        delivery = Delivery(Log(element.envelope.run), element.send, element.publish, traits)
+        self.leader = Leader(source, devices.label(CE), delivery, policy)
+        self.leader.on_changes = self._changed
+        self.overflows = 0
+        self._loop, self._journal, self._devices = element.loop, element.journal, devices
+        self._worker = Worker(self.leader.step)
+        self._burst_until, self._last_batch = 0.0, 0
+        self._overflowing = False
+
+    def listen(self) -> None:
+        self._loop.add_reader(self.source.monitor, self._read)
+
+    def wake(self) -> None:
+        self._worker.wake()
+
+    def read_soon(self) -> None:
+        """The source may have changes that its socket no longer shows."""
+        self._loop.call_soon(self._read)
+
+    def compare(self, *, urgent: bool = False) -> None:
+        self.leader.compare(time.monotonic(), urgent=urgent)
+        self.wake()
+
+    def stop(self) -> None:
+        self._worker.stop()
+        self._loop.remove_reader(self.source.monitor)
+
+    def _read(self) -> None:
+        """A lone change goes out at once. In a burst, a pause that grows with it makes batches larger."""
+        now = time.monotonic()
+        self._last_batch = 0
+        more = self.leader.record(now)
+        self._worker.wake(now + 2 * _MIN_PAUSE)  # not now: an FE on this machine may be waiting for the core
+        in_burst = more or now < self._burst_until
+        pause = 0.0 if more else min(_MIN_PAUSE + self._last_batch * _PAUSE_A_BYTE, _MAX_PAUSE)
+        self._burst_until = now + pause + 4 * _MIN_PAUSE
+        if in_burst and self._loop.remove_reader(self.source.monitor):
+            self._loop.call_later(pause, self._resume, more)
+
+    def _resume(self, more: bool) -> None:
+        self.listen()
+        if more:
+            self._read()
+
+    def _changed(self, changes: Changes) -> None:
+        self._last_batch = len(changes.requests)
+        lost = bool(changes.effects & Effect.LOST)
+        if lost and not self._overflowing:
+            self.overflows += 1
+            if self._journal.is_due("overflow"):
+                text = (
+                    f"the Netlink socket overflowed ({self.overflows} so far): comparing tables to repair it"
+                )
+                self._journal.warn("overflow", text)
+        self._overflowing = lost and changes.more
+        if self._journal.followed and changes.requests:
+            self._tell_followers(codec.split(changes.requests))
+
+    def _tell_followers(self, requests: list[bytes]) -> None:
+        names, journal = self._devices.names(), self._journal
+        for request in requests[:_MAX_DESCRIBED]:
+            verb = "set" if codec.kind_of(request) == codec.class_of(request) else "removed"
+            journal.note("change", f"{verb} {kinds.line(request, names)}", level=logging.DEBUG)
+        if len(requests) > _MAX_DESCRIBED:
+            journal.note("change", f"and {len(requests) - _MAX_DESCRIBED} more changes", level=logging.DEBUG)

@@ -1,0 +1,1 @@
+"""BFD, echoes and LLDP on a CE: the sessions of the router file, and those that FRR's bfdd hands over."""

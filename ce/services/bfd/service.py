@@ -1,0 +1,73 @@
+"""Gives each FE the declared sessions on its ports, and tells of their changes."""
+
+from dataclasses import replace
+
+from ce.services.base import Context, Service
+from ce.services.bfd import ports
+from ce.services.bfd.offload import Offload
+from forz import naming
+from forz.protocol import services
+from forz.protocol.declared import BfdSession, Declared
+from forz.protocol.messages import News
+from forz.protocol.services import BFD_NEWS, BfdNews
+from forz.runtime.api import Command, Items
+
+_MANY = 50
+"""With more sessions than this, only some of their changes are logged."""
+
+
+class BfdService(Service):
+    def __init__(self, context: Context, bfdd_socket: str) -> None:
+        self._journal, self._reach = context.journal, context.reach
+        self._finder = ports.PortFinder(context.devices)
+        self._offload = Offload(context, self._finder, bfdd_socket) if bfdd_socket else None
+        self._declared = Declared()
+        self._placed: list[BfdSession] = []
+        self._unplaced: list[BfdSession] = []
+        self._states: dict[str, str] = {}
+
+    def configure(self, declared: Declared) -> None:
+        self._declared = declared
+
+    def refresh(self) -> None:
+        if self._declared.bfd:
+            self._finder.read_ports()
+        found = [(each, self._finder.place(each)) for each in self._declared.bfd]
+        self._placed = [placed for _, placed in found if placed]
+        self._unplaced = [each for each, placed in found if not placed]
+
+    def assign(self, fe: int, part: Declared) -> Declared:
+        """Every FE hears of those with no port, in case it runs one already."""
+        own = [each for each in self._placed if naming.owner_of(each.port) == fe]
+        return replace(part, bfd=own + self._unplaced, lldp=self._declared.lldp)
+
+    def hear(self, news: News) -> None:
+        sessions = services.from_rows(BfdNews, news.rows) if news.topic == BFD_NEWS else []
+        if self._offload:
+            self._offload.hear(sessions)
+        for each in sessions:
+            was, self._states[each.key] = self._states.get(each.key), each.state
+            matters = was != each.state and ("up" in (was, each.state) or (was is None and each.failed))
+            if matters and (len(self._states) < _MANY or self._journal.is_due("bfd")):
+                text = f"BFD with {each.peer} on {each.port} is {each.state.replace('_', ' ')}"
+                self._journal.note("bfd", text, each.fe)
+
+    def commands(self) -> dict[str, Command]:
+        return {"bfd": self._sessions, "links": self._links, "bfd-sessions": self._pass_on}
+
+    def warnings(self) -> list[str]:
+        return (self._offload.warnings() if self._offload else []) + ports.warnings(self._unplaced)
+
+    def close(self) -> None:
+        if self._offload:
+            self._offload.close()
+
+    def _sessions(self, engine: bool = False) -> Items:
+        return self._reach.ask_all("bfd", engine=engine)
+
+    def _links(self) -> Items:
+        return self._reach.ask_all("links")
+
+    async def _pass_on(self, fe: int, origin: int, text: str, whole: bool) -> Items:
+        """The sessions that some CE's bfdd wants on an FE."""
+        yield await self._reach.ask_one(fe, "bfd-sessions", {"origin": origin, "text": text, "whole": whole})

@@ -1,0 +1,23 @@
+"""What a CE keeps of the others across its restarts."""
+
+from dataclasses import dataclass, field
+
+from forz import state
+
+
+@dataclass
+class StoredRegister:
+    stamp: int
+    owner: int
+    value: str
+
+
+@dataclass
+class Stored:
+    lineage: str = ""
+    fresh: bool = True
+    lineages: dict[str, str] = field(default_factory=dict)
+    registers: dict[str, StoredRegister] = field(default_factory=dict)
+
+
+FILE = state.File("team.json", Stored, version=1)

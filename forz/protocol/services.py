@@ -1,0 +1,110 @@
+"""What the parts of BFD, MPLS and BGP tell each other, across processes and elements.
+
+These travel as rows of NEWS and ANSWER, or as JSON. Releases read them by their field names, so a field can
+be added with a default, but never renamed or removed.
+"""
+
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import msgspec
+
+from forz.protocol import payload
+from forz.protocol.declared import Bgp
+from forz.protocol.mpls import Additions
+
+BFD_NEWS, LSP_NEWS = "bfd", "lsp"
+T = TypeVar("T")
+
+
+class BfdPeer(msgspec.Struct, frozen=True):
+    """What a session's last packet said."""
+
+    state: str
+    diagnostic: int
+    discriminator: int
+    flags: int
+    multiplier: int
+    transmit_ms: float
+    receive_ms: float
+    echo_ms: float
+
+
+class BfdState(msgspec.Struct, frozen=True):
+    """A session, as the engine knows it."""
+
+    key: str
+    state: str
+    failed: bool
+    """It was up, and has gone down for a fault."""
+    diagnostic: int
+    seconds: float
+    flaps: int
+    discriminator: int
+    interval_ms: float
+    detection_ms: float
+    sent: int
+    received: int
+    remote: BfdPeer
+    latency_ms: float | None = None
+    jitter_ms: float | None = None
+    loss: float | None = None
+    echoes_sent: int = 0
+    echoes_received: int = 0
+
+
+class BfdNews(BfdState, frozen=True, kw_only=True):
+    """A session, with where it runs."""
+
+    fe: str
+    port: str | None
+    peer: str
+    local: str | None
+    kind: str
+
+
+class LspNews(msgspec.Struct, frozen=True):
+    fe: str
+    text: str
+
+
+class Receipt(msgspec.Struct, frozen=True):
+    """An FE's answer when it has taken its part of the declarations."""
+
+    additions: Additions = msgspec.field(default_factory=Additions)
+
+
+class ManagerOrders(msgspec.Struct, frozen=True, omit_defaults=True):
+    """For the BGP session manager. A benchmark names the processes' `namespaces` in place of a `daemon`."""
+
+    bgp: Bgp
+    socket: str
+    name: str
+    log_level: int | str
+    daemon: str = ""
+    id: int = 0
+    namespaces: list[str] = []
+
+    def line(self) -> bytes:
+        return msgspec.json.encode(self) + b"\n"
+
+
+@dataclass(frozen=True)
+class Registered:
+    """A service that an element has registered, with that element's name and id."""
+
+    element: str
+    id: int
+    name: str
+    kind: str
+    active: bool
+
+
+def as_row(message: msgspec.Struct) -> dict[str, Any]:
+    row: dict[str, Any] = msgspec.to_builtins(message)
+    return row
+
+
+def from_rows(kind: type[T], rows: list[dict[str, Any]]) -> list[T]:
+    """Raises `Rejected`."""
+    return [payload.convert(kind, row) for row in rows]
