@@ -48,7 +48,7 @@ class Settings:
 
 
 class ControlElement:
-    """No part refers back to this. Each gets the few others that it needs."""
+    """Owns the parts of a CE. No part refers back to it: each gets the few others that it needs."""
 
     def __init__(self, element: Element, settings: Settings) -> None:
         self._element, self._settings = element, settings

@@ -55,7 +55,7 @@ class Settings:
 
 
 class ForwardingElement:
-    """No part refers back to this. Each gets the few others that it needs."""
+    """Owns the parts of an FE. No part refers back to it: each gets the few others that it needs."""
 
     def __init__(self, element: Element, settings: Settings) -> None:
         self._element, self._settings = element, settings

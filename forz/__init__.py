@@ -1,3 +1,6 @@
-"""The Forz protocol, and what the daemons share. Only `forz.client` and `forz.dissector` are public."""
+"""What all of Forz shares. Only `forz.api`, `forz.client` and `forz.dissector` are public.
 
-__version__ = "0.1.0"
+It imports none of the other packages. Only `linux`, `runtime` and the client open sockets or read a clock.
+"""
+
+__version__ = "0.2.0"

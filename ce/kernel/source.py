@@ -22,6 +22,11 @@ _MAX_BACKLOG = 200_000
 
 
 class KernelSource(KernelTable):
+    """Owns the notification socket.
+
+    Each notification is handed on once and in order, or its loss is reported.
+    """
+
     def __init__(self, devices: Devices, buffer: int) -> None:
         super().__init__(devices.netlink)
         self.monitor = Monitor(devices.netlink.namespace, kinds.groups(kinds.BY_TYPE.values()), buffer)

@@ -32,6 +32,8 @@ class _Setback:
 
 
 class Placement:
+    """Owns the record of what each FE has taken. At most one part is on its way to an FE at a time."""
+
     def __init__(self, reach: Reach, failures: Failures, ready: Callable[[], list[int] | None]) -> None:
         """`ready` lists the FEs that have reported their ports, or is None while this CE does not lead."""
         self.services: Sequence[Service] = ()

@@ -36,9 +36,11 @@ def _is_allowed(request: bytes) -> bool:
 class Shared:
     def __init__(self, ce: int, kernel: KernelTable, registers: dict[str, Register], *, known: bool) -> None:
         """If `known`, the kernel was as the registers say when they were stored."""
-        self.registers = registers
+        self.registers = {
+            k: each for k, each in registers.items() if not each.value or kinds.is_known(each.value)
+        }
         self._ce, self._kernel = ce, kernel
-        self._seen = {key: each.value for key, each in registers.items() if each.value}
+        self._seen = {key: each.value for key, each in self.registers.items() if each.value}
         self._links = {_index_of(each) for each in self._seen.values()} if known else set()
         self._up: set[int] = set()
 
@@ -75,12 +77,15 @@ class Shared:
             del self.registers[key]
         return self.registers != before
 
-    def share(self, leads: bool, fes: list[Roll]) -> Share:
-        """A released CE would reject the whole message for one register of a kind that it does not know."""
+    def split(self) -> tuple[dict[str, Register], dict[str, Register]]:
+        """Those that every release can read, and the extensions, which would make it reject them all."""
         newer = {
             key: each for key, each in self.registers.items() if each.value and not kinds.of(each.value).core
         }
-        core = {key: each for key, each in self.registers.items() if key not in newer}
+        return {key: each for key, each in self.registers.items() if key not in newer}, newer
+
+    def share(self, leads: bool, fes: list[Roll]) -> Share:
+        core, newer = self.split()
         return Share(core, leads, fes, newer or UNSET)
 
     def merge(self, theirs: Mapping[str, Register]) -> bool:

@@ -18,6 +18,8 @@ class Stored:
     fresh: bool = True
     lineages: dict[str, str] = field(default_factory=dict)
     registers: dict[str, StoredRegister] = field(default_factory=dict)
+    extensions: dict[str, StoredRegister] = field(default_factory=dict)
+    """Apart, as on the wire, so that an earlier release can still open the file."""
 
 
 FILE = state.File("team.json", Stored, version=1)

@@ -34,6 +34,11 @@ _SHARE_AGAIN = 1.0
 
 
 class Team:
+    """Owns the connections to the other CEs, the union of their routes, and the shared settings.
+
+    It offers nothing before it has read its own kernel, and keeps an absent CE's routes until the hold ends.
+    """
+
     def __init__(
         self, element: Element, devices: Devices, feed: Feed, fes: Fes, policy: Policy, tuning: Tuning
     ) -> None:
@@ -47,7 +52,8 @@ class Team:
         for peer, lineage in stored.lineages.items():
             self.union.offers.setdefault(int(peer), Offers()).lineage = lineage
         registers = {
-            k: Register(v.stamp, v.owner, bytes.fromhex(v.value)) for k, v in stored.registers.items()
+            k: Register(v.stamp, v.owner, bytes.fromhex(v.value))
+            for k, v in (stored.registers | stored.extensions).items()
         }
         self._shared = Shared(self._id, KernelTable(Netlink(namespace)), registers, known=known)
         self._transport = TcpTransport(self._element.site(tuning), self._element, _PORT)
@@ -256,9 +262,10 @@ class Team:
     def _save(self) -> None:
         self._stored_fresh = self._element.association.profile.fresh
         lineages = {str(ce): each.lineage for ce, each in self.union.offers.items() if ce != self._id}
-        registers = {
-            k: StoredRegister(v.stamp, v.owner, v.value.hex()) for k, v in self._shared.registers.items()
-        }
+        core, newer = (
+            {k: StoredRegister(v.stamp, v.owner, v.value.hex()) for k, v in part.items()}
+            for part in self._shared.split()
+        )
         FILE.save(
-            self._element.options.state_dir, Stored(self._lineage, self._stored_fresh, lineages, registers)
+            self._element.options.state_dir, Stored(self._lineage, self._stored_fresh, lineages, core, newer)
         )

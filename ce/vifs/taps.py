@@ -26,6 +26,11 @@ _NEW_MTU = 1500
 
 
 class Vifs:
+    """Owns the TAPs.
+
+    The keeper holds a copy of each descriptor, so that no VIF loses carrier with the daemon.
+    """
+
     def __init__(
         self, devices: Devices, source: KernelSource, datapath: DataPath, failures: Failures
     ) -> None:

@@ -18,6 +18,8 @@ _SETTLE, _SETTLE_A_ROUTE = 3.0, 5e-5
 
 
 class Manager:
+    """Owns the sessions with the peers, and decides which process has which share of their routes."""
+
     def __init__(self, config: Bgp, outside: Namespace) -> None:
         self.config, self.outside = config, outside
         self.shares = Shares(config.method, to_all=config.send_to_all)

@@ -21,6 +21,11 @@ _PATIENCE = 5.0
 
 
 class EngineClient:
+    """Owns the one connection to the engine.
+
+    The services own their orders, and repeat them to a new engine.
+    """
+
     def __init__(self, namespace: Namespace, failures: Failures) -> None:
         self.version = 0
         """Of the engine's messages, once it has sent one."""

@@ -40,6 +40,11 @@ def _selection(*, has_ends: bool) -> list[tuple[int, int, int, int]]:
 
 
 class Engine:
+    """Owns the BFD sessions, the LSP ends and LLDP, and goes on with no daemon.
+
+    Nothing in its loop may block or take long, since a late packet is a failure to the neighbour.
+    """
+
     def __init__(self, listener: socket.socket, namespace: str, watchdog: Watchdog) -> None:
         self._channel, self._namespace, self._watchdog = Channel(listener), namespace, watchdog
         self._tell = self._channel.tell

@@ -49,6 +49,11 @@ def remove_all(inner: Devices) -> None:
 
 
 class MirroredLinks:
+    """Owns the proxies and the stand-ins.
+
+    Each has the index that the CE's link has, so routes go in unchanged.
+    """
+
     def __init__(self, host: Host) -> None:
         self._host, self._inner = host, host.inner
         self._local = socket.inet_aton(host.data_address)

@@ -83,6 +83,11 @@ def _check_free(name: str, link: Link, networks: tuple[Network, Network]) -> Non
 
 
 class Ports:
+    """Owns the real ports.
+
+    A port's earlier state is stored before it is taken, so it can always be given back.
+    """
+
     def __init__(self, element: Element, inner: Devices) -> None:
         self.links: dict[int, Link] = {}
         """The ports that are in the router namespace now."""

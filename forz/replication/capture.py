@@ -14,6 +14,11 @@ _DST = routes.KERNEL_DST_OFFSET
 
 
 class Capture:
+    """Keeps the order of the changes.
+
+    Where it cannot repeat one exactly, its effects call for a comparison.
+    """
+
     def __init__(self, own_ports: Iterable[int] = ()) -> None:
         self._memory = Memory({0, *own_ports})
         self._templates: dict[bytes, tuple[bytes, bytes, int, int]] = {}

@@ -27,6 +27,13 @@ _MAX_BACKOFF = 8.0
 
 
 class Follower:
+    """Owns this FE's place in the log, and its doubt about its table.
+
+    Entries are installed once each, in order. Whatever may have made the table differ leaves a doubt, which
+    only a whole comparison that changes nothing can clear. A change with silent effects makes the comparison
+    under way begin again, unless it is a new FE's snapshot and a link has only come up or gained an address.
+    """
+
     def __init__(self, fe: int, sink: Sink, send: Send, compared: Callable[[Outcome, Outcome], None]) -> None:
         """`compared` is told each outcome, and the one before it."""
         self.ce = 0

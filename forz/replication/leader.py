@@ -50,6 +50,17 @@ class Policy:
 
 
 class Leader:
+    """Owns the log, a cursor for each FE, and the dumps that they compare with.
+
+    A comparison follows a change with silent effects, an overflow, an FE's request, or the timer. The timer
+    waits for a pause in the changes, for up to two minutes. While a snapshot runs, other comparisons
+    wait for up to 6 s, and a dump that is in no hurry is broken off, though never twice in a row.
+    Urgent comparisons neither wait nor give way.
+    At most three dumps are kept: for a fourth, the FEs that use the oldest start again with the new one.
+
+    The log is never trimmed past what an FE has yet to install, unless that FE then gets a new snapshot.
+    """
+
     def __init__(self, source: Source, lineage: str, delivery: Delivery, policy: Policy) -> None:
         self.delivery, self.log = delivery, delivery.log
         self.cursors: dict[int, Cursor] = {}
@@ -129,14 +140,14 @@ class Leader:
         self._recorder.now = now
         self._check_hold(now)
         if self._survey is not None and self._can_give_way and not all(each.start for each in self._ready()):
-            self._break_off(now)
+            self._break_off(now, sits_out=self.number + 1)
         if self._survey is None and self._next_survey() <= now:
             self._survey = self._run_survey(now)
         try:
             if self._survey is not None and next(self._survey, "done") is not None:
                 self._survey = None
         except Exception:
-            self._break_off(now)  # or the FEs would wait for its END for ever
+            self._break_off(now, sits_out=0)  # or the FEs would wait for its END for ever
             raise
         self._pump(now)
         in_use = {cursor.comparing for cursor in self.cursors.values()} | {self.number if self._survey else 0}
@@ -159,13 +170,13 @@ class Leader:
         """An FE first has to report its ports, so that the CE has their VIFs."""
         return [each for each in self.cursors.values() if each.report.version and not each.comparing]
 
-    def _break_off(self, now: float) -> None:
+    def _break_off(self, now: float, sits_out: int) -> None:
         """A dump that has failed, or one that is in no hurry when a new FE's snapshot is to begin."""
         self._survey = None
         self._images.pop(self.number, None)
         for cursor in self.cursors.values():
             if cursor.comparing == self.number:
-                cursor.comparing, cursor.due, cursor.sits_out = 0, min(cursor.due, now), self.number + 1
+                cursor.comparing, cursor.due, cursor.sits_out = 0, min(cursor.due, now), sits_out
 
     def _next_survey(self) -> float:
         """A comparison leaves time for other work, unless an FE or the operator is waiting for it."""

@@ -50,6 +50,11 @@ class Stored:
 
 
 class Log:
+    """Owns the entries that some FE may still need.
+
+    Sequence numbers have no gaps, and the size is bounded.
+    """
+
     def __init__(self, epoch: int, max_bytes: int = MAX_BYTES, *, compress: bool = True) -> None:
         self.epoch = epoch
         self.head = 0

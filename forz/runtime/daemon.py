@@ -63,6 +63,11 @@ class Program(Generic[S]):
 
 
 class Daemon(Generic[S]):
+    """Owns the local socket and the assignment, which is stored before it is acted on.
+
+    It runs one element.
+    """
+
     def __init__(self, program: Program[S], own: Options) -> None:
         """`own` is what the command line alone says."""
         self.again = False

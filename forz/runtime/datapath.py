@@ -31,6 +31,11 @@ class Attachment:
 
 
 class DataPath:
+    """Owns the TAPs' descriptors.
+
+    It never blocks and never queues: what cannot go now is counted as dropped.
+    """
+
     def __init__(self, thread: SocketThread, mtu: int) -> None:
         self.counts = Counter(sent=0, received=0, dropped=0)
         self.rules = Rules({})

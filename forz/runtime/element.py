@@ -105,7 +105,11 @@ def _prepare_networks(outer: Devices, options: Options) -> tuple[Network, Networ
 
 
 class Element:
-    """Checks all that it can before `open_router` changes anything."""
+    """Owns the members as the main loop sees them, and what this element says of itself in HELLO.
+
+    It checks all that it can before `open_router` changes anything. The role hears of a member before any of
+    that member's messages, and never gets a message from an earlier run of it.
+    """
 
     def __init__(
         self, role: str, options: Options, outer: Devices, keys: KeyFile, journal: Journal, failures: Failures

@@ -26,6 +26,11 @@ class Event(NamedTuple):
 
 
 class Journal:
+    """Owns the recent events and their followers.
+
+    A slow follower loses events, and never holds up the daemon.
+    """
+
     def __init__(self) -> None:
         self.rejected = Counter(dict.fromkeys(Cause, 0))
         self._log = logging.getLogger("forz")

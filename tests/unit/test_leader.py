@@ -19,13 +19,12 @@ DUMP = 0.01
 class Script:
     """One FE has long had its table. The other has just been sent its snapshot, and says nothing more."""
 
-    changed = reported = event = lambda *_: None
-
     def __init__(self):
         kernel, self.now = Kernel(), 0.0
         table = (route(bytes([10, *n.to_bytes(2), 0]), 24, device=2, gateway=bytes(4)) for n in range(5000))
         kernel.apply([link(2), *(each.request() for each in table)])
         kernel.listen_anew()
+        self.kernel = kernel
         delivery = Delivery(Log(EPOCH), lambda *_: None, lambda *_: None, Traits())
         self.leader = Leader(kernel, "life", delivery, Policy())
         self.join(SETTLED, compared=1)
@@ -112,3 +111,19 @@ def test_fes_that_keep_joining_put_a_comparison_off_only_once():
     script.join(3)
     script.leader.step(script.now)
     assert script.comparisons() == {SETTLED: 4, NEW: 3, 3: 0}
+
+
+@pytest.mark.parametrize("failing", ["objects", "settings", "routes"])
+def test_a_dump_that_fails_is_made_again(failing):
+    def fail(*_):
+        raise OSError("the kernel refuses")
+
+    script = Script()
+    script.leader.remove(NEW)
+    script.leader.compare(script.now, urgent=True)
+    setattr(script.kernel, failing, fail)
+    with pytest.raises(OSError, match="refuses"):
+        script.run_until(lambda _: False, DUMP)
+    delattr(script.kernel, failing)
+    failed = script.leader.number
+    script.run_until(lambda _: script.comparisons()[SETTLED] > failed, DUMP)

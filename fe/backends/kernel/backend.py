@@ -36,6 +36,8 @@ _ROUTE_TYPES = frozenset((codec.NEWROUTE, codec.DELROUTE))
 
 
 class KernelBackend(KernelTable):
+    """Keeps all its forwarding state in the kernel, so that a new daemon takes over with no packet lost."""
+
     capabilities: tuple[str, ...] = (
         "ipv4",
         "ipv6",
