@@ -12,11 +12,6 @@ def test_fes_converge_and_no_unchanged_route_is_removed(seed):
     Scenario(seed).run()
 
 
-@pytest.mark.timeout(1200)  # it gives way to the lab tests, and then takes minutes
-def test_256_fes_in_one_run():
-    Scenario(7, fes=256).run(seconds=2.0, actions=15)
-
-
 def test_a_seed_always_gives_the_same_run():
     def ending():
         scenario = Scenario(5)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nem.bench import reader, table
 from tests.simulation import scenario
-from tests.soak import bgp, chaos, fuzz, measure
+from tests.soak import bgp, chaos, fuzz, measure, suites
 
 
 def main():
@@ -21,6 +21,8 @@ def main():
             own.add_argument(f"--{option}", type=Path if default is None else type(default), default=default)
 
     job("simulation", scenario.many, seeds=10_000, first=0)
+    job("many-fes", suites.many_fes)
+    job("benchmarks", suites.benchmarks, only="")
     job("fuzz", fuzz.run, seconds=120, only="")
     job("chaos", chaos.run, seconds=600, seed=1, transport="tcp")
     job("bgp", bgp.run, table=None, routes=600_000)
