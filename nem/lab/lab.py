@@ -89,8 +89,8 @@ class Lab:
         }
         self.processes: list[subprocess.Popen[bytes]] = []
         namespaces = (node for each in self.elements.values() for node in (each.router, each.machine))
-        self._nodes = [*self.hosts.values(), *namespaces, *self.switches.values()]
-        self.record.nodes, self.record.graph = [node.name for node in self._nodes], spec.graph()
+        self.nodes = [*self.hosts.values(), *namespaces, *self.switches.values()]
+        self.record.nodes, self.record.graph = [node.name for node in self.nodes], spec.graph()
 
     def node(self, name: str) -> Node:
         """A host, or an element's router namespace."""
@@ -109,7 +109,7 @@ class Lab:
             raise ForzError(
                 f"the lab {self.spec.name} is already up. End it with: forz lab down --lab {self.spec.name}"
             )
-        for node in self._nodes:
+        for node in self.nodes:
             if node.path.exists():
                 raise ForzError(
                     f"the namespace {node.netns} exists. Delete it, or give the lab another name."
@@ -245,8 +245,8 @@ class Lab:
             time.sleep(0.02)
 
     def _wire(self) -> None:
-        self._progress(f"Building the lab {self.spec.name}: {len(self._nodes)} namespaces")
-        for node in self._nodes:
+        self._progress(f"Building the lab {self.spec.name}: {len(self.nodes)} namespaces")
+        for node in self.nodes:
             node.home.mkdir(parents=True)
             wiring.create(node)
         for name, host in self.hosts.items():

@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import socket
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -23,6 +24,14 @@ def _netlink(node: Node) -> Iterator[Any]:
             yield route
     except NetlinkError as error:
         raise ForzError(f"cannot set up {node.name}: {error.args[-1]}.") from None
+
+
+def _index(node: Node, name: str) -> int:
+    """For a thread that is in the node. It costs far less than asking pyroute2."""
+    try:
+        return socket.if_nametoindex(name)
+    except OSError:
+        raise ForzError(f"cannot set up {node.name}: it has no interface {name}.") from None
 
 
 def create(node: Node) -> None:
@@ -55,14 +64,14 @@ def cable(near: Node, near_name: str, far: Node, far_name: str, mtu: int) -> Non
 
 def set_up(node: Node, name: str, master: str = "") -> None:
     with _netlink(node) as route:
-        enslave = {"master": route.link_lookup(ifname=master)[0]} if master else {}
-        route.link("set", index=route.link_lookup(ifname=name)[0], state="up", **enslave)
+        enslave = {"master": _index(node, master)} if master else {}
+        route.link("set", index=_index(node, name), state="up", **enslave)
 
 
 def add_addresses(node: Node, name: str, addresses: list[str]) -> None:
     with _netlink(node) as route:
         for address in map(ipaddress.ip_interface, addresses):
             route.addr(
-                "replace", index=route.link_lookup(ifname=name)[0], address=str(address.ip),
+                "replace", index=_index(node, name), address=str(address.ip),
                 prefixlen=address.network.prefixlen, flags=_NODAD if address.version == 6 else 0,
             )  # fmt: skip
