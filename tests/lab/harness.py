@@ -22,6 +22,7 @@ from forz.errors import ForzError
 from nem.files.tomlfile import Section
 from nem.lab import record, routing, spec, wiring
 from nem.lab.lab import Lab
+from tests.lab.logs import Logs
 
 PORTS = {1: "fe1-p1", 2: "fe1-p2", 3: "fe2-p1", 4: "fe2-p2"}
 FAR = {socket.AF_INET: "198.51.100.0/24", socket.AF_INET6: "2001:db8::/32"}
@@ -32,10 +33,14 @@ FORZ = [sys.executable, "-P", "-m", "nem"]
 
 
 def eventually(check, seconds=15.0):
-    """Poll until `check` returns something true. It may also fail on what is not there yet."""
-    deadline = time.monotonic() + seconds
+    """Poll until `check` returns something true. It may also fail on what is not there yet.
+
+    A long wait polls less often, since most checks start a program and other tests need the cores.
+    """
+    start = time.monotonic()
     while True:
-        late = time.monotonic() > deadline
+        waited = time.monotonic() - start
+        late = waited > seconds
         try:
             if result := check():
                 return result
@@ -43,7 +48,7 @@ def eventually(check, seconds=15.0):
         except (AssertionError, ForzError, LookupError, StopIteration, TypeError, ValueError):
             if late:
                 raise
-        time.sleep(0.03)
+        time.sleep(min(0.03 + waited / 10, 0.3))
 
 
 def becomes(read, wanted, seconds=15.0):
@@ -214,7 +219,8 @@ class Element(Box):
 
     @property
     def log(self):
-        return self.element.log.read_text()
+        """On a shared lab, only what was written during this test."""
+        return self.rig.logs.since_check(self.name)
 
     def start(self):
         self.element.start()
@@ -270,6 +276,15 @@ class Rig:
         self.fes = [each for each in self.elements.values() if each.element.spec.role == "fe"]
         vars(self).update(self.hosts | self.elements)
         self.ce = self.elements.get("ce1")
+        self.logs = Logs(lab.record.directory, lab.hosts)
+
+    def expect_error(self, pattern):
+        """Lets the daemons log errors that match this regular expression, until the test ends."""
+        self.logs.expect(pattern)
+
+    def print_logs(self):
+        for name in self.logs.news():
+            print(f"--- {name}\n{self.logs.since_check(name)[-3000:]}", file=sys.stderr)
 
     def settle(self, seconds=30):
         result = eventually(lambda: self.ce.client.call("wait", timeout=seconds), seconds)
@@ -344,6 +359,7 @@ class Stream:
 
 @contextlib.contextmanager
 def running(tables, *, start=True):
+    """A lab, which fails at its end if a daemon has logged an error. See `Rig.expect_error`."""
     with Lab(spec.parse(Section(tables, "test"))).building() as lab:
         rig = Rig(lab)
         try:
@@ -351,7 +367,5 @@ def running(tables, *, start=True):
                 lab.start()
             yield rig
         finally:
-            logs = {name: each.log for name, each in rig.elements.items() if each.element.log.exists()}
-            for name, log in logs.items():
-                print(f"--- {name}\n{log[-3000:]}", file=sys.stderr)
-        assert not any("Traceback" in log for log in logs.values())
+            rig.print_logs()
+        rig.logs.check()

@@ -16,6 +16,7 @@ from forz.linux.namespace import DIRECTORY
 from nem.lab import record
 from nem.lab.commands import DEMO
 from tests.lab.harness import FORZ, eventually, forz, unique_name
+from tests.lab.logs import Logs
 
 ROOT = Path(__file__).parents[2]
 
@@ -56,6 +57,7 @@ def test_up_exec_and_down(tmp_path, name):
         assert execute("h1", "--", "sh", "-c", "exit 7").returncode == 7
         assert execute("ce1", "echo", "$(id); *").stdout == "$(id); *\n"
         assert "Did you mean peer?" in execute("pear", "true").stderr
+        Logs(record.LABS / name).check()
     finally:
         assert forz("lab", "down", "--lab", name).returncode == 0
 
@@ -71,6 +73,7 @@ def test_the_documented_lab_of_two_routers_works(tmp_path, name):
             ),
             60,
         )
+        Logs(record.LABS / name).check()
     finally:
         forz("lab", "down", "--lab", name)
 
@@ -139,8 +142,9 @@ def test_a_daemon_explains_a_wrong_flag(arguments, message):
     assert (done.returncode, message in done.stderr) == (2, True), done.stderr
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_forz_runs_its_demo_outside_the_checkout(tmp_path, source):
+def test_an_installed_forz_runs_its_demo_outside_the_checkout(tmp_path, monkeypatch):
+    """From a wheel, which must bring all that Forz needs, and then from git."""
+
     def run(*command, cwd=tmp_path):
         done = subprocess.run(
             command, cwd=cwd, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=600
@@ -148,18 +152,26 @@ def test_an_installed_forz_runs_its_demo_outside_the_checkout(tmp_path, source):
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    copy = tmp_path / "copy"
-    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__"))
-    run(sys.executable, "-m", "venv", "venv")
-    if source == "wheel":
-        run("venv/bin/pip", "wheel", "--no-deps", "./copy")
-        run("venv/bin/pip", "install", *tmp_path.glob("forz-*.whl"))
-    else:
-        for words in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
-            run("git", "-c", "user.name=Forz", "-c", "user.email=forz@example.invalid", *words, cwd=copy)
-        run("venv/bin/pip", "install", f"git+file://{copy}")
-    shutil.rmtree(copy)
-    assert run("venv/bin/forz", "--version") == f"forz {__version__}\n"
-    shown = " ".join(run("venv/bin/forz", "demo").split())
-    assert re.search(r"1 10\.0\.1\.1 \S+ ms 2 198\.51\.100\.9 ", shown)
-    assert shown.count("203.0.113.0/24 nhid") == 2
+    def copy_checkout():
+        return shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__"))
+
+    def install_and_try(source):
+        run(*pip, "install", "--no-compile", source)
+        shutil.rmtree(tmp_path / "copy")
+        assert run("venv/bin/forz", "--version") == f"forz {__version__}\n"
+        shown = " ".join(run("venv/bin/forz", "demo").split())
+        assert re.search(r"1 10\.0\.1\.1 \S+ ms 2 198\.51\.100\.9 ", shown)
+        assert shown.count("203.0.113.0/24 nhid") == 2
+
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # only what is imported gets compiled, once
+    run(sys.executable, "-m", "venv", "--without-pip", "venv")
+    pip = [sys.executable, "-m", "pip", "--python", tmp_path / "venv/bin/python"]
+    run(*pip, "wheel", "--no-deps", copy_checkout())
+    install_and_try(*tmp_path.glob("forz-*.whl"))
+
+    run(*pip, "uninstall", "--yes", "forz")
+    assert not (tmp_path / "venv/bin/forz").exists()
+    copy = copy_checkout()
+    for words in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
+        run("git", "-c", "user.name=Forz", "-c", "user.email=forz@example.invalid", *words, cwd=copy)
+    install_and_try(f"git+file://{copy}")

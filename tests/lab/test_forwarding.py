@@ -13,6 +13,7 @@ from forz.netlink import codec
 from tests.lab.harness import PORTS, eventually, family_of, standard
 from tests.lab.lookups import KINDS
 
+pytestmark = pytest.mark.shared_lab
 only_kernel = pytest.mark.parametrize("lab", ["kernel"], indirect=True)
 
 
@@ -190,6 +191,21 @@ def test_a_local_route_in_any_table_brings_packets_to_the_ce(lab):
                 assert sink.recv(2**16) == datagram
 
 
+def test_frames_of_other_protocols_reach_the_vif(lab):
+    lldp = 0x88CC
+    frame = bytes.fromhex("0180c200000e 00005e005301 88cc") + bytes(50)
+    with (
+        lab.ce.socket(socket.AF_PACKET, socket.SOCK_RAW) as vif,
+        lab.h3.socket(socket.AF_PACKET, socket.SOCK_RAW) as host,
+    ):
+        vif.bind((PORTS[3], lldp))
+        host.bind(("eth0", lldp))
+        for sender, receiver in ((host, vif), (vif, host)):
+            receiver.settimeout(10)
+            sender.send(frame)
+            assert receiver.recv(100) == frame
+
+
 @only_kernel
 def test_fragments_with_options_reach_a_local_route_after_a_restart(lab):
     lab.ce.ip("route add local 198.51.100.0/24 dev lo table 7", "rule add lookup 7")
@@ -244,18 +260,3 @@ def test_with_no_ce_fes_forward_and_resolve(lab):
     for target in ("10.0.3.78", "fd00:3::78"):
         lab.h3.ip(f"addr add {target} dev eth0")
         assert lab.h1.is_answered(target)
-
-
-def test_frames_of_other_protocols_reach_the_vif(lab):
-    lldp = 0x88CC
-    frame = bytes.fromhex("0180c200000e 00005e005301 88cc") + bytes(50)
-    with (
-        lab.ce.socket(socket.AF_PACKET, socket.SOCK_RAW) as vif,
-        lab.h3.socket(socket.AF_PACKET, socket.SOCK_RAW) as host,
-    ):
-        vif.bind((PORTS[3], lldp))
-        host.bind(("eth0", lldp))
-        for sender, receiver in ((host, vif), (vif, host)):
-            receiver.settimeout(10)
-            sender.send(frame)
-            assert receiver.recv(100) == frame

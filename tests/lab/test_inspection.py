@@ -5,6 +5,7 @@ import select
 import signal
 import subprocess
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.lab import bulk
@@ -17,6 +18,7 @@ def as_json(element, *arguments):
     return json.loads(done.stdout)
 
 
+@pytest.mark.shared_lab
 def test_status_ports_and_neighbors_as_tables_and_as_json(lab):
     lab.settle()
     becomes(
@@ -35,6 +37,7 @@ def test_status_ports_and_neighbors_as_tables_and_as_json(lab):
     assert (h3["port"], h3["fe"], h3["mac"]) == (PORTS[3], "fe2", lab.h3.link("eth0")["address"])
 
 
+@pytest.mark.shared_lab
 def test_routes_lists_all_in_order_or_the_longest_match_of_each_table(lab):
     lab.ce.ip(
         f"nexthop add id 4 via 10.0.4.2 dev {PORTS[4]}",
@@ -57,6 +60,7 @@ def test_routes_lists_all_in_order_or_the_longest_match_of_each_table(lab):
     assert refused.stderr == "forz: '10.0.0.256' is not an IPv4 or IPv6 address or prefix.\n"
 
 
+@pytest.mark.shared_lab
 def test_trace_shows_each_fes_decision(lab):
     lab.ce.ip(
         "route add 198.51.100.0/24 via 10.0.3.2",
@@ -153,6 +157,7 @@ def test_wait_returns_only_when_everything_is_installed(lab):
     assert [bulk.count(fe) for fe in lab.fes] == [30_000, 30_000]
 
 
+@pytest.mark.shared_lab
 def test_events_stream_as_they_happen(lab):
     command = [*FORZ, "--socket", lab.ce.client.path, "events", "--json", "--recent", "1"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, bufsize=0) as follower:

@@ -1,6 +1,7 @@
 """Elements come, go and are refused."""
 
 import asyncio
+import re
 import signal
 from types import SimpleNamespace
 
@@ -39,12 +40,14 @@ def test_two_nes_share_a_control_network_and_even_ids_and_a_key(build):
     tables = three_fes()
     lab = build(tables, start=False)
     lab.fe3.element.arguments += ["--ne", "2", "--id", "1", "--name", "fe1"]
-    other_ce = lab.fe3.machine.spawn(
+    other_ce = lab.fe3.machine.node.spawn(
         [*lab.fe3.element.command("ce"), "--name", "ce1", "--id", "201", "--ne", "2",
          "--control", "172.30.0.0/16",
          "--netns", lab.h4.node.netns, "--key-file", lab.lab.record.directory / ".key",
-         "--socket", lab.lab.record.socket("other"), "--state-dir", lab.lab.record.directory / "other"]
+         "--socket", lab.lab.record.socket("other"), "--state-dir", lab.lab.record.directory / "other"],
+        lab.lab.record.directory / "other.log",
     )  # fmt: skip
+    lab.lab.processes.append(other_ce)
     for element in lab.elements.values():
         element.start()
     eventually(lambda: lab.fe3.status()["in_sync"] and lab.ce.link(PORTS[4]) and lab.h4.link("fe1-p1"))
@@ -62,6 +65,7 @@ def test_a_duplicate_is_refused_and_both_are_named(build, flag, value, newcomer)
     lab.fe3.stop()
     lab.ce.client.call("forget", name="fe3")
     lab.fe3.set_flag(flag, value)
+    lab.expect_error(f"forz-fe: duplicate {flag[2:]}: ")
     with lab.traffic() as stream:
         lab.fe3.start()
         assert lab.fe3.element.process.wait(20) == 1
@@ -125,6 +129,7 @@ def test_with_no_ce_fes_stop_sending_to_one_that_is_silent_and_resume(lab):
 
 
 @pytest.mark.parametrize("victim", ["fe2", "ce1"])
+@pytest.mark.shared_lab
 def test_a_partition_heals(lab, victim):
     lab.ce.ip("route add 198.51.100.0/25 via 10.0.2.2")
     lab.h3.reaches("198.51.100.9", "h2")
@@ -156,6 +161,7 @@ def test_a_port_that_vanishes_and_returns_is_followed(lab):
     lab.agree()
 
 
+@pytest.mark.shared_lab
 def test_a_deleted_vif_comes_back(lab):
     lab.ce.ip(f"link del {PORTS[3]}")
     eventually(lambda: lab.ce.link(PORTS[3]))
@@ -185,6 +191,7 @@ def test_a_long_name_is_shortened_alike_everywhere(build):
     }
 
 
+@pytest.mark.shared_lab
 def test_a_small_mtu_on_the_data_network_is_reported(lab):
     lab.fe1.machine.ip("link set data0 mtu 1500")
     eventually(lambda: "data0 has 1500, and fe1-p1 with MTU 1500 needs 1550" in lab.ce.forz("status").stdout)
@@ -212,6 +219,7 @@ def test_a_bad_command_line_is_refused_and_changes_nothing(build, extra, message
         "fe": {"fe1": {"id": 1, "ports": ["p1", "p2"]}},
     }
     lab = build(tables, start=False)
+    lab.expect_error(re.escape(message))
     lab.fe1.element.arguments += extra
     lab.fe1.start()
     assert lab.fe1.element.process.wait(20) == 1

@@ -202,6 +202,7 @@ def test_overflow_of_a_small_netlink_buffer_is_counted_and_repaired(build):
     assert "Netlink overflows" in lab.ce.forz("status").stdout
 
 
+@pytest.mark.shared_lab
 def test_what_an_fe_cannot_take_is_shown_with_the_kernels_reason(lab):
     lab.fe1.ip("link add own0 index 77 type veth peer name own1 index 78")
     lab.ce.ip(
@@ -220,6 +221,7 @@ def test_what_an_fe_cannot_take_is_shown_with_the_kernels_reason(lab):
     lab.agree()
 
 
+@pytest.mark.shared_lab
 def test_sysctls_that_decide_forwarding_follow_the_ce(lab):
     settings = {
         "net.ipv4.fib_multipath_hash_policy": "1",
@@ -234,6 +236,7 @@ def test_sysctls_that_decide_forwarding_follow_the_ce(lab):
     lab.h1.reaches("198.51.100.9", "h4")
 
 
+@pytest.mark.shared_lab
 def test_an_interface_name_stays_text(lab):
     lab.ce.run(["ip", "link", "add", 'a";flush*', "up", "type", "veth", "peer", "name", "b}{"])
     lab.ce.run(["ip", "addr", "add", "192.0.2.1/24", "dev", 'a";flush*'])
@@ -241,6 +244,7 @@ def test_an_interface_name_stays_text(lab):
     assert lab.h1.is_answered("192.0.2.1")
 
 
+@pytest.mark.shared_lab
 def test_a_renamed_vif_and_a_recreated_interface_are_followed(lab):
     lab.ce.ip(
         f"link set {PORTS[3]} down name uplink",

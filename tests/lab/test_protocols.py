@@ -1,6 +1,10 @@
 """Unchanged routing daemons, and ssh, work over the VIFs."""
 
+import pytest
+
 from tests.lab.harness import PORTS, eventually
+
+pytestmark = pytest.mark.shared_lab
 
 
 def test_frr_ospf_v2_and_v3_with_bird(lab):
