@@ -60,9 +60,9 @@ def becomes(read, wanted, seconds=15.0):
     eventually(check, seconds)
 
 
-def forz(*arguments, **options):
+def forz(*arguments, timeout=200, **options):
     return subprocess.run(
-        [*FORZ, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options
+        [*FORZ, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options
     )
 
 

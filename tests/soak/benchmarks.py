@@ -3,15 +3,22 @@
 import csv
 import json
 
+import pytest
+
 from tests.lab.harness import forz
 
 PNG = b"\x89PNG"
+pytestmark = pytest.mark.timeout(1000)
+
+
+def bench(*arguments):
+    return forz("bench", *arguments, timeout=900)  # the longest takes minutes on a busy machine
 
 
 def test_bench_transport(tmp_path):
     table = tmp_path / "=1+1.txt"
     table.write_text("".join(f"11.{n >> 8}.{n & 255}.0/24\n2001:db8:{n:x}::/48\n" for n in range(1500)))
-    done = forz("bench", "transport", "--table", table, "--fes", 3, "--runs", 2, "--out", tmp_path, "--json")
+    done = bench("transport", "--table", table, "--fes", 3, "--runs", 2, "--out", tmp_path, "--json")
     assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
     assert result == json.loads((tmp_path / "transport.json").read_text())
@@ -45,7 +52,7 @@ def test_bench_install(tmp_path):
         "default via 192.0.2.1\n127.0.0.0/8\n"
         + "".join(f"11.0.{n}.0/24\n2001:db8:{n:x}::/48\n" for n in range(250))
     )
-    done = forz("bench", "install", "--table", table, "--fes", 2, "--runs", 1, "--out", tmp_path)
+    done = bench("install", "--table", table, "--fes", 2, "--runs", 1, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     assert "1 prefixes are reserved" in done.stderr
     assert "501 routes (table)" in done.stdout
@@ -58,9 +65,7 @@ def test_bench_install(tmp_path):
 
 
 def test_bench_forward(tmp_path):
-    done = forz(
-        "bench", "forward", "--routes", 3000, "--runs", 1, "--seconds", 0.2, "--out", tmp_path, "--json"
-    )
+    done = bench("forward", "--routes", 3000, "--runs", 1, "--seconds", 0.2, "--out", tmp_path, "--json")
     assert done.returncode == 0, done.stderr
     rows = {row["system"]: row for row in json.loads(done.stdout)["results"]}
     assert list(rows) == ["linux", "kernel", "pcap", "bpf", "x10"]
@@ -71,7 +76,7 @@ def test_bench_forward(tmp_path):
 
 
 def result_of(name, options, out):
-    done = forz("bench", name, *options.split(), "--out", out)
+    done = bench(name, *options.split(), "--out", out)
     assert done.returncode == 0, done.stderr
     assert (out / f"{name}.png").read_bytes()[:4] == PNG
     return json.loads((out / f"{name}.json").read_text())
