@@ -142,21 +142,26 @@ def test_a_daemon_explains_a_wrong_flag(arguments, message):
     assert (done.returncode, message in done.stderr) == (2, True), done.stderr
 
 
+@pytest.mark.timeout(1200)  # two builds, which take minutes on a busy machine
 def test_an_installed_forz_runs_its_demo_outside_the_checkout(tmp_path, monkeypatch):
     """From a wheel, which must bring all that Forz needs, and then from git."""
 
-    def run(*command, cwd=tmp_path):
+    def run(*command, cwd=tmp_path, **options):
         done = subprocess.run(
-            command, cwd=cwd, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=600
+            command, cwd=cwd, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=600, **options
         )
         assert done.returncode == 0, done.stderr
         return done.stdout
+
+    def pip(*words):
+        """Linux shares the cores by session. Each daemon has its own, and all the workers have one."""
+        run(sys.executable, "-m", "pip", "--python", python, *words, start_new_session=True)
 
     def copy_checkout():
         return shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__"))
 
     def install_and_try(source):
-        run(*pip, "install", "--no-compile", source)
+        pip("install", "--no-compile", source)
         shutil.rmtree(tmp_path / "copy")
         assert run("venv/bin/forz", "--version") == f"forz {__version__}\n"
         shown = " ".join(run("venv/bin/forz", "demo").split())
@@ -165,11 +170,11 @@ def test_an_installed_forz_runs_its_demo_outside_the_checkout(tmp_path, monkeypa
 
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # only what is imported gets compiled, once
     run(sys.executable, "-m", "venv", "--without-pip", "venv")
-    pip = [sys.executable, "-m", "pip", "--python", tmp_path / "venv/bin/python"]
-    run(*pip, "wheel", "--no-deps", copy_checkout())
+    python = tmp_path / "venv/bin/python"
+    pip("wheel", "--no-deps", copy_checkout())
     install_and_try(*tmp_path.glob("forz-*.whl"))
 
-    run(*pip, "uninstall", "--yes", "forz")
+    pip("uninstall", "--yes", "forz")
     assert not (tmp_path / "venv/bin/forz").exists()
     copy = copy_checkout()
     for words in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
