@@ -1,0 +1,105 @@
+"""What must be true of the router after each round, whichever versions it runs."""
+
+import re
+import time
+
+from tests.lab.harness import eventually
+from tests.upgrade import network
+from tests.upgrade.router import PATIENCE
+
+
+def until(check):
+    """Poll until a function's assertions hold. Most start programs, so this pauses between tries."""
+    pauses = iter([0])
+
+    def paced():
+        time.sleep(next(pauses, 0.3))
+        check()
+        return True
+
+    eventually(paced, PATIENCE)
+
+
+def everything_runs(router):
+    """Every round's changes have arrived, the latest included, and every service is up."""
+    router.await_team()
+    until(lambda: _peers_see_it(router))
+    until(lambda: _services_are_up(router))
+    until(lambda: _routes_work(router))
+    router.await_team()
+
+
+def _peers_see_it(router):
+    """Asking BIRD is cheap, so most of the waiting is done here."""
+    for n, host in router.hosts.items():
+        up = set(re.findall(r"^(\S+) +eth0 +Up ", host.run("birdc show bfd sessions"), re.M))
+        assert up >= {f"10.{each}.{n}.1" for each in range(router.round + 1)}, f"BFD on h{n}"
+    session = router.hosts[3].run("birdc show protocols all peer")
+    assert "Established" in session and "restart active" not in session
+    assert "10.0.1.0/24" in router.hosts[3].attempt("birdc show route protocol peer").stdout
+
+
+def _services_are_up(router):
+    bfd, lsp, links, bgp = router.ces[0].ask("bfd", "lsp", "links", "bgp")
+    sessions_are_up(router, bfd, lsp["paths"])
+    assert {each["name"]: each["state"] for each in lsp["protection"]} == {"west": "normal", "east": "normal"}
+    assert all(each["loss"] is not None for each in lsp["paths"] if each["kind"] == "lsp")
+    links = {each["port"]: each for each in links}
+    assert (links["fe1-work"]["neighbor_port"], links["fe2-work"]["neighbor_port"]) == (
+        "fe2-work",
+        "fe1-work",
+    )
+    assert all(links[f"{fe}-p1"]["latency_ms"] for fe in network.FES)
+    (session,) = bgp["sessions"]
+    assert (session["state"], session["received"]) == ("established", router.round + 1)
+    assert session["processes"] == list(network.CES)
+    assert bgp["settled"] and {bgp["manager"], *bgp["standbys"]} == {"fe1", "fe2"}
+
+
+def sessions_are_up(router, bfd, paths):
+    peers = network.bfd_peers(router.round) | {network.BFDD_PEER}
+    assert {each["peer"]: each["state"] for each in bfd} == dict.fromkeys(peers, "up")
+    lsps = {each["name"]: each["state"] for each in paths if each["kind"] == "lsp"}
+    assert lsps == dict.fromkeys(network.lsps(router.round), "up")
+    assert {each["name"] for each in paths if each["kind"] != "lsp"} == {"wire", "through"}
+
+
+def _routes_work(router):
+    h1, h2, h3 = router.hosts.values()
+    for each in range(router.round + 1):
+        assert h2.pings(f"198.51.100.{each + 1}"), "the route from the API"
+        assert h1.pings(f"198.18.{each}.9"), "the route from BGP"
+        assert h3.pings(f"10.{each}.3.1"), "the router's own address"
+    for ce in router.ces:
+        assert all(ce.router.link(f"{fe}-x{router.round}") for fe in network.FES), (
+            f"the new ports on {ce.name}"
+        )
+    (peer,) = router.ces[0].router.vtysh("show bfd peers")
+    assert peer["status"] == "up", "the session as bfdd sees it"
+
+
+def protection_obeys(router, using):
+    """A command goes through a CE and fe1's daemon to its engine, and from there by PSC to fe2's."""
+    for command, wanted in (("force", "protecting_command"), ("clear", "normal")):
+        router.ces[1].ask(f"lsp {command} west", using=using)
+
+        def check(wanted=wanted):
+            (lsp,) = router.ces[0].ask("lsp")
+            assert [each["state"] for each in lsp["protection"]] == [wanted, wanted]
+
+        until(check)
+
+
+def nothing_has_flapped(router):
+    """As the FEs count it, and as the peers have logged it."""
+    bfd, lsp = router.ces[0].ask("bfd", "lsp")
+    assert [each["peer"] for each in bfd if each["flaps"]] == []
+    assert [each["name"] for each in lsp["paths"] if each["flaps"]] == []
+    for n in router.hosts:
+        assert re.findall(r".*changed state from Up.*", router.bird_log(n)) == []
+    assert re.findall(r".*> removed.*", router.bird_log(3)) == [], "the BGP peer has lost a route"
+
+
+def bgp_sessions(router):
+    """How many the peer has had."""
+    return router.bird_log(3).count("peer: State changed to up")
