@@ -3,21 +3,21 @@
 import re
 import time
 
+from forz.api import Router
 from tests.lab.harness import eventually
 from tests.upgrade import network
 from tests.upgrade.router import PATIENCE
 
 
 def until(check):
-    """Poll until a function's assertions hold. Most start programs, so this pauses between tries."""
+    """Poll until a function's assertions hold, and give its result. Most start programs, so this pauses."""
     pauses = iter([0])
 
     def paced():
         time.sleep(next(pauses, 0.3))
-        check()
-        return True
+        return [check()]
 
-    eventually(paced, PATIENCE)
+    return eventually(paced, PATIENCE)[0]
 
 
 def everything_runs(router):
@@ -90,14 +90,35 @@ def protection_obeys(router, using):
         until(check)
 
 
-def nothing_has_flapped(router):
-    """As the FEs count it, and as the peers have logged it."""
-    bfd, lsp = router.ces[0].ask("bfd", "lsp")
-    assert [each["peer"] for each in bfd if each["flaps"]] == []
-    assert [each["name"] for each in lsp["paths"] if each["flaps"]] == []
+def takes_the_lsp(router, stream):
+    """A route leads the same way, so only the far end's counters can tell."""
+
+    def labelled():
+        return sum(each.received for each in Router(router.fes[1].socket, PATIENCE).lsps().values())
+
+    before = until(labelled)
+    stream.await_sending(100)
+    eventually(lambda: labelled() >= before + 100, PATIENCE)
+
+
+def peers_saw_no_failure(router):
     for n in router.hosts:
-        assert re.findall(r".*changed state from Up.*", router.bird_log(n)) == []
+        assert re.findall(r".*changed state from Up.*", router.bird_log(n)) == [], "a BFD session has flapped"
     assert re.findall(r".*> removed.*", router.bird_log(3)) == [], "the BGP peer has lost a route"
+
+
+def engines_saw_no_failure(router):
+    bfd, lsp = until(lambda: router.ces[0].ask("bfd", "lsp"))
+    sessions_are_up(router, bfd, lsp["paths"])
+    assert [each for each in bfd + lsp["paths"] if each["flaps"]] == []
+
+
+def bgp_manager(router):
+    services = Router(router.ces[0].socket, PATIENCE).services()
+    (name,) = (
+        each.element for each in services if (each.name, each.kind, each.active) == ("bgp", "manager", True)
+    )
+    return name
 
 
 def bgp_sessions(router):

@@ -3,7 +3,9 @@
 import functools
 import json
 
+from tests.lab.harness import becomes
 from tests.upgrade import compare
+from tests.upgrade.checks import until
 from tests.upgrade.router import PATIENCE
 
 ON_ANY = [
@@ -53,6 +55,47 @@ def of_nem(router, using):
         assert result.code == 0, f"forz {command}: {result.err}{result.out}"
     assert {each["name"] for each in json.loads(results["discover"].out)} == set(router.machines)
     return {command: json.loads(result.out) for command, result in results.items()}
+
+
+class Reference:
+    """What the release shows of a router at rest. Each check waits for the router to be at rest again."""
+
+    def __init__(self, router, release):
+        self._router, self._json, self._metrics = router, {}, {}
+        self._nem = until(lambda: of_nem(router, release))
+        for name, machine in router.machines.items():
+            self._json[name] = until(functools.partial(_at_rest, machine, release))
+            self._metrics[name] = until(functools.partial(_metrics_at_rest, machine))
+
+    def check_daemon(self, machine, using):
+        def check():
+            lost = compare.lost_fields(self._json[machine.name], of_daemon(machine, using))
+            assert not lost, (
+                f"the forz of {using.name}, asking {machine.name} on {machine.installed.name}: {lost}"
+            )
+
+        until(check)
+
+    def check_metrics(self, machine):
+        old = self._metrics[machine.name]
+        becomes(lambda: compare.lost_series(old, machine.router.metrics()), [], PATIENCE)
+
+    def check_nem(self, using):
+        becomes(lambda: compare.lost_fields(self._nem, of_nem(self._router, using)), [], PATIENCE)
+
+
+def _at_rest(machine, release):
+    found = of_daemon(machine, release)
+    for session in found["bgp"]["sessions"] if "bgp" in found else ():
+        session["last_error"] = None  # a first attempt may have failed, which a later manager does not know
+    return found
+
+
+def _metrics_at_rest(machine):
+    """An FE is `syncing` for a moment now and then, which must not become a series to wait for."""
+    page = machine.router.metrics()
+    assert "forz_in_sync 1" in page and 'state="syncing"' not in page
+    return page
 
 
 def stored(machine):

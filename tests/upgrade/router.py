@@ -109,10 +109,13 @@ class Router:
         eventually(lambda: ce2.has_carrier("fe2-p1") and ce2.has_carrier("fe3-p1"), PATIENCE)
         self.change(release, self.ces[0])
         ce2.ip("route add 192.0.2.0/24 via 10.0.2.2", "rule add from 10.97.0.0/16 table 97")
+        for n in (2, 3):  # `forz trace` shows a learnt neighbour only on an FE that has lately needed it
+            ce1.ip(f"neigh replace 10.0.{n}.2 dev fe{n}-p1 lladdr {self.hosts[n].link('eth0')['address']}")
         self.lab.lab.processes += routing.start_frr(ce1.node, network.BGPD + network.BFDD, offload=True)
         ce2.frr(network.BGPD)
 
     def await_team(self):
+        """Until ce1 leads, and both CEs see every FE in sync."""
         wanted = {"ce1": "active", "ce2": "standby"} | dict.fromkeys(FES, "in_sync")
 
         def check():

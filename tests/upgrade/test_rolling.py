@@ -6,7 +6,6 @@ import pytest
 
 from tests.lab.harness import becomes
 from tests.upgrade import checks, compare, reports
-from tests.upgrade.checks import until
 from tests.upgrade.releases import TODAY
 from tests.upgrade.router import PATIENCE, released_router
 
@@ -29,42 +28,6 @@ def by_stop_and_start(machine):
     machine.start()
 
 
-class Reference:
-    """What the release showed before the first element was upgraded."""
-
-    def __init__(self, router, release):
-        self._router = router
-        self._nem = reports.of_nem(router, release)
-        self._json = {name: reports.of_daemon(each, release) for name, each in router.machines.items()}
-        self._metrics = {name: _metrics_at_rest(each) for name, each in router.machines.items()}
-
-    def check_daemon(self, machine, using):
-        def check():
-            lost = compare.lost_fields(self._json[machine.name], reports.of_daemon(machine, using))
-            assert lost == [], f"the forz of {using.name}, asking {machine.name} on {machine.installed.name}"
-
-        until(check)
-
-    def check_metrics(self, machine):
-        old = self._metrics[machine.name]
-        becomes(lambda: compare.lost_series(old, machine.router.metrics()), [], PATIENCE)
-
-    def check_nem(self, using):
-        becomes(lambda: compare.lost_fields(self._nem, reports.of_nem(self._router, using)), [], PATIENCE)
-
-
-def _metrics_at_rest(machine):
-    """An FE is `syncing` for a moment now and then, which must not become a series to wait for."""
-    pages = []
-
-    def check():
-        pages.append(machine.router.metrics())
-        assert 'state="syncing"' not in pages[-1]
-
-    until(check)
-    return pages[-1]
-
-
 @pytest.mark.timeout(1200)
 @pytest.mark.parametrize(
     ("order", "upgrade", "transport"),
@@ -78,7 +41,7 @@ def test_one_element_at_a_time_under_traffic(release, tmp_path, order, upgrade, 
     with released_router(release, tmp_path, transport) as router, contextlib.ExitStack() as traffic:
         checks.everything_runs(router)
         streams = {name: traffic.enter_context(router.lab.traffic(*ends)) for name, ends in STREAMS.items()}
-        reference = Reference(router, release)
+        reference = reports.Reference(router, release)
         companions = {name: each.companions() for name, each in router.machines.items()}
         assert [len(each) for each in companions.values()] == [1] * len(router.machines)
 
@@ -91,19 +54,19 @@ def test_one_element_at_a_time_under_traffic(release, tmp_path, order, upgrade, 
             reference.check_daemon(machine, using=release)
             reference.check_daemon(machine, using=TODAY)
             reference.check_metrics(machine)
-            if router.round == 2:
+            checks.takes_the_lsp(router, streams["by a protected LSP"])
+            if router.round == 2:  # one of fe1 and fe2 is upgraded, and one CE
+                checks.protection_obeys(router, using=release)
                 reference.check_nem(using=TODAY)
 
         for using in (release, TODAY):
             reference.check_nem(using)
             assert router.apply(using)["changes"] == []
         checks.protection_obeys(router, using=TODAY)
-        checks.nothing_has_flapped(router)
+        checks.engines_saw_no_failure(router)
+        checks.peers_saw_no_failure(router)
         traffic.close()
         assert {name: each.lost for name, each in streams.items()} == dict.fromkeys(STREAMS, 0)
-        (lsp,) = router.ces[0].ask("lsp")
-        labelled = sum(each["received"] for each in lsp["paths"] if each["name"].startswith("east-"))
-        assert labelled > streams["by a protected LSP"].sent / 100, "the stream did not take the LSP"
         for ce in router.ces:
             the_old_keeper_holds_the_new_vifs(router, ce)
 
@@ -111,7 +74,7 @@ def test_one_element_at_a_time_under_traffic(release, tmp_path, order, upgrade, 
 def upgrade_one(router, machine, upgrade, release):
     """Upgrade it, and make a round of changes. The two versions take turns at NEM and at the API."""
     files, sessions = reports.stored(machine), checks.bgp_sessions(router)
-    was_manager = router.ces[0].ask("bgp")[0]["manager"] == machine.name
+    was_manager = checks.bgp_manager(router) == machine.name
     assert machine.runs(release)
     upgrade(machine)
     router.await_team()
@@ -122,7 +85,7 @@ def upgrade_one(router, machine, upgrade, release):
     assert {each["action"] for each in changes} == {"change"}
     router.change(api, router.ces[router.round % 2])
     checks.everything_runs(router)
-    checks.nothing_has_flapped(router)
+    checks.peers_saw_no_failure(router)
     assert checks.bgp_sessions(router) == sessions + was_manager, "only a new manager opens a new session"
     assert compare.lost_content(files, reports.stored(machine)) == []
 

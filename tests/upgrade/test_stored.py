@@ -1,5 +1,9 @@
 """Today's daemons start from the files that a release wrote, with nobody to tell them anything again."""
 
+import json
+import os
+import signal
+
 from tests.lab.harness import becomes, eventually
 from tests.upgrade import checks, compare, reports
 from tests.upgrade.checks import until
@@ -23,12 +27,16 @@ def test_every_state_file_opens_whole(release, tmp_path):
             end_with_its_engine(fe)
         for host in router.hosts.values():
             host.run("birdc restart bfd1")  # or BIRD would wait 30 s for the old sessions
+        ce2.start()
+        failures = with_no_fe(ce2)
+        ce2.stop()
         files = {name: reports.stored(each) for name, each in router.machines.items()}
         assert {name: set(each) for name, each in files.items()} == {name: FILES[name[:2]] for name in files}
         for machine in router.machines.values():
             machine.install(TODAY)
 
-        ce_knows_its_fes(ce2)
+        ce2.start()
+        assert compare.lost_fields(failures, with_no_fe(ce2)) == []
         ce2.stop()
         for fe in router.fes:
             fe.start()
@@ -45,20 +53,19 @@ def test_every_state_file_opens_whole(release, tmp_path):
         checks.protection_obeys(router, using=release)
         for name, machine in router.machines.items():
             assert compare.lost_content(files[name], reports.stored(machine)) == [], name
-        fe_gives_its_port_back(router.fes[0])
+        fe_gives_its_port_back(router.fes[0], ce1)
 
 
 def end_with_its_engine(fe):
     """A plain stop would give the ports back. Then ports.json would no longer hold what they were like."""
     (engine,) = fe.companions()
     fe.stop("--keep-forwarding")
-    fe.box.run(["sh", "-c", f"kill -KILL {engine}"])
+    os.kill(engine, signal.SIGKILL)
     becomes(fe.companions, set(), PATIENCE)
 
 
-def ce_knows_its_fes(ce):
-    """No FE runs, so only roster.json can tell."""
-    ce.start()
+def with_no_fe(ce):
+    """Only roster.json can tell this CE of its FEs. Gives the JSON of the checks, which now fail."""
 
     def check():
         fes = {
@@ -70,6 +77,10 @@ def ce_knows_its_fes(ce):
 
     until(check)
     assert (ce.status()["id"], ce.status()["ne"]) == (202, 7)
+    commands = ["status --check", "wait --timeout 0.5", "verify --timeout 0.5"]
+    results = ce.installed.run_all([[*each.split(), "--json", "--socket", ce.socket] for each in commands])
+    assert [each.code for each in results] == [1, 1, 1]
+    return {command: json.loads(each.out) for command, each in zip(commands, results, strict=True)}
 
 
 def fes_do_their_duties(router):
@@ -83,9 +94,9 @@ def fes_do_their_duties(router):
     assert {"fe2-work", "fe2-spare"} <= {each["neighbor_port"] for each in links}
 
 
-def fe_gives_its_port_back(fe):
+def fe_gives_its_port_back(fe, ce):
     """As it was before the release took it, which only ports.json can tell."""
-    fe.router.rig.ce1.ip("link set fe1-p1 mtu 1400 address 02:00:00:00:09:09")
+    ce.router.ip("link set fe1-p1 mtu 1400 address 02:00:00:00:09:09")
     eventually(lambda: fe.router.link("fe1-p1")["mtu"] == 1400, PATIENCE)
     fe.stop()
     (port,) = fe.box.show("addr show dev p1")
