@@ -15,6 +15,11 @@ import pytest
 RELEASES = {
     "0.1.0": "481e4d210ae7e40c43541bdf9ab4d198fb8a3514",
 }
+KNOWN_FAULTS = [
+    # A lead CE of 0.1.0 that stops may still publish on its closed UDP transport.
+    r'  File "\S*/481e4d2\w+/\S*/transports/udp.py", line 73, in _transmit\n',
+]
+"""A release cannot be mended, so a traceback that passes through one of these lines fails no test."""
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / ".venv/releases"
 PROGRAMS = Path(__file__).with_name("programs")

@@ -86,6 +86,9 @@ class Reference:
 
 def _at_rest(machine, release):
     found = of_daemon(machine, release)
+    for path in found["lsp"]["paths"]:
+        if path["loss"] is not None:
+            path["loss"] = float(path["loss"])  # it is a share, which 0.1.0 prints as 0 for an idle LSP
     for session in found["bgp"]["sessions"] if "bgp" in found else ():
         session["last_error"] = None  # a first attempt may have failed, which a later manager does not know
     return found

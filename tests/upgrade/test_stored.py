@@ -27,11 +27,11 @@ def test_every_state_file_opens_whole(release, tmp_path):
             end_with_its_engine(fe)
         for host in router.hosts.values():
             host.run("birdc restart bfd1")  # or BIRD would wait 30 s for the old sessions
+        files = {name: reports.stored(each) for name, each in router.machines.items()}
+        assert {name: set(each) for name, each in files.items()} == {name: FILES[name[:2]] for name in files}
         ce2.start()
         failures = with_no_fe(ce2)
         ce2.stop()
-        files = {name: reports.stored(each) for name, each in router.machines.items()}
-        assert {name: set(each) for name, each in files.items()} == {name: FILES[name[:2]] for name in files}
         for machine in router.machines.values():
             machine.install(TODAY)
 
