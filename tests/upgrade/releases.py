@@ -2,6 +2,7 @@
 
 import fcntl
 import json
+import os
 import shlex
 import shutil
 import subprocess
@@ -23,6 +24,8 @@ KNOWN_FAULTS = [
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / ".venv/releases"
 PROGRAMS = Path(__file__).with_name("programs")
+ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+"""With PYTHONPATH, a release could import today's code."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Installation:
         command = list(map(str, words))
         done = subprocess.run(
             box.node.command(command) if box else command,
-            capture_output=True, text=True, timeout=300, start_new_session=True,
+            capture_output=True, text=True, timeout=300, start_new_session=True, env=ENVIRONMENT,
         )  # fmt: skip
         assert done.returncode == 0, f"{self.name}: {shlex.join(command)}: {done.stderr}{done.stdout}"
         return done.stdout

@@ -10,7 +10,7 @@ from nem.lab import routing
 from tests.lab.harness import eventually, running
 from tests.upgrade import network
 from tests.upgrade.network import CES, FES
-from tests.upgrade.releases import KNOWN_FAULTS
+from tests.upgrade.releases import ENVIRONMENT, KNOWN_FAULTS
 
 PATIENCE = 90
 """Seconds. Only a test that fails waits this long."""
@@ -41,7 +41,13 @@ class Machine:
 
     def start(self):
         with self.router.element.log.open("a") as log:
-            options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log, "cwd": "/"}
+            options = {
+                "stdin": subprocess.DEVNULL,
+                "stdout": log,
+                "stderr": log,
+                "cwd": "/",
+                "env": ENVIRONMENT,
+            }
             self.process = self.box.spawn([self._script, *self._flags], start_new_session=True, **options)
 
     def stop(self, *flags):
@@ -164,7 +170,9 @@ def released_router(release, folder, transport="tcp"):
         router = Router(lab, folder, transport)
         router.boot(release)
         yield router
-        for element in lab.elements.values():  # the lab fails a test for any traceback that is left
+        for element in lab.elements.values():
             for fault in KNOWN_FAULTS:
                 pattern = rf"Traceback .*\n((?: .*\n)*{fault})"
                 element.element.log.write_text(re.sub(pattern, r"A known fault:\n\1", element.log))
+            tracebacks = re.findall(r"Traceback .*\n(?: .*\n)*.*", element.log)
+            assert not tracebacks, f"{element.name}: {tracebacks[0]}"

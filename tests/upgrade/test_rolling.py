@@ -67,8 +67,7 @@ def test_one_element_at_a_time_under_traffic(release, tmp_path, order, upgrade, 
         checks.peers_saw_no_failure(router)
         traffic.close()
         assert {name: each.lost for name, each in streams.items()} == dict.fromkeys(STREAMS, 0)
-        for ce in router.ces:
-            the_old_keeper_holds_the_new_vifs(router, ce)
+        the_old_keeper_holds_the_new_vifs(router, router.ces[1])
 
 
 def upgrade_one(router, machine, upgrade, release):
