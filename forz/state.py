@@ -8,7 +8,9 @@ import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
+
+import msgspec
 
 from forz.errors import ForzError, Rejected
 from forz.protocol import payload
@@ -30,43 +32,39 @@ class File(Generic[T]):
         return (directory / self.name).exists()
 
     def load(self, directory: Path) -> T:
-        return load(directory / self.name, self.kind, self.version)
+        """The defaults, if there is no such file."""
+        path = directory / self.name
+        if not path.exists():
+            return self.kind()
+        try:
+            stored = json.loads(read_text(path, "state file", _MAX_BYTES))
+            if stored["version"] > self.version:
+                raise ForzError(
+                    f"the state file {path} is from a later Forz (format {stored['version']}). Upgrade."
+                )
+            return payload.convert(self.kind, stored)
+        except (ValueError, TypeError, KeyError, RecursionError, Rejected) as error:
+            raise ForzError(
+                f"the state file {path} is damaged ({error}). Restore it, or move it away."
+            ) from None
 
     def save(self, directory: Path, state: T) -> None:
-        save(directory / self.name, state, self.version)
+        path = directory / self.name
+        temporary = path.with_suffix(".new")
+        try:
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with temporary.open("w") as file:
+                json.dump({"version": self.version, **msgspec.to_builtins(state)}, file, indent=1)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)  # or a power cut could bring the old file back
+            finally:
+                os.close(folder)
+        except OSError as error:
+            raise ForzError(f"cannot write the state file {path}: {error.strerror}.") from None
 
     def remove(self, directory: Path) -> None:
         (directory / self.name).unlink(missing_ok=True)
-
-
-def load(path: Path, kind: type[T], version: int = 1) -> T:
-    """The dataclass stored at `path`, or its defaults if there is no such file."""
-    if not path.exists():
-        return kind()
-    try:
-        stored = json.loads(read_text(path, "state file", _MAX_BYTES))
-        if stored["version"] > version:
-            raise ForzError(
-                f"the state file {path} is from a later Forz (format {stored['version']}). Upgrade."
-            )
-        return payload.convert(kind, stored)
-    except (ValueError, TypeError, KeyError, RecursionError, Rejected) as error:
-        raise ForzError(f"the state file {path} is damaged ({error}). Restore it, or move it away.") from None
-
-
-def save(path: Path, state: Any, version: int = 1) -> None:
-    temporary = path.with_suffix(".new")
-    try:
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with temporary.open("w") as file:
-            json.dump({"version": version, **dataclasses.asdict(state)}, file, indent=1)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-        directory = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(directory)  # or a power cut could bring the old file back
-        finally:
-            os.close(directory)
-    except OSError as error:
-        raise ForzError(f"cannot write the state file {path}: {error.strerror}.") from None

@@ -44,7 +44,7 @@ class Record:
         return self.directory / f"{element}.sock"
 
     def save(self) -> None:
-        state.save(self.directory / "lab.json", self)
+        _FILE.save(self.directory, self)
 
     def take_down(self) -> None:
         """Whatever runs in the lab's namespaces was started by the lab, or through it."""
@@ -78,8 +78,11 @@ def _processes() -> list[tuple[int, int]]:
     return found
 
 
+_FILE = state.File("lab.json", Record, version=1)
+
+
 def running() -> list[Record]:
-    records = (state.load(path, Record) for path in sorted(LABS.glob("*/lab.json")))
+    records = (_FILE.load(path.parent) for path in sorted(LABS.glob(f"*/{_FILE.name}")))
     return [record for record in records if record.name]
 
 

@@ -239,7 +239,6 @@ def test_a_standby_manager_takes_over_by_graceful_restart(build):
     first = report(lab.ce1)["manager"]
     daemon = lab.elements[first].element.process.pid
     # The daemon logs this if the manager dies while it is being asked for the report.
-    lab.expect_error(rf"{first} ERROR .*(Connection reset by peer|Broken pipe)")
     (manager,) = Path(f"/proc/{daemon}/task/{daemon}/children").read_text().split()
     with lab.traffic("h1", "h2", TARGETS[0]) as stream:
         os.kill(int(manager), signal.SIGKILL)
