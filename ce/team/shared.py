@@ -65,11 +65,13 @@ class Shared:
             index = _index_of(old or new)
             if old == new or index not in present or (after_our_changes and not new):
                 continue  # what goes with a link, or with another's change, is no change of ours
+            if key in defaults and key not in self._seen and key not in self.registers:
+                continue  # it has never been set, however long this CE has known the link
             if index in self._links:
                 earlier = self.registers[key].stamp if key in self.registers else 0
                 if key not in self.registers or self.registers[key].value != new:
                     self.registers[key] = Register(max(time.time_ns() // 1000, earlier + 1), self._ce, new)
-            elif key not in self.registers and key not in defaults:
+            elif key not in self.registers:
                 self.registers[key] = Register(_INHERITED, self._ce, new)
         self._seen, self._links = found, present
         removed = [key for key, each in self.registers.items() if not each.value]

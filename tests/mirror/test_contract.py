@@ -147,6 +147,17 @@ def test_what_one_ce_sets_the_other_has_and_can_undo(pair, kind, example):
     assert pair[0].held() == plan.grouped(before, kinds.key)
 
 
+def test_a_restarted_ce_does_not_undo_what_was_set_meanwhile(pair):
+    first, second = (Shared(n, kernel, {}, known=False) for n, kernel in enumerate(pair, 1))
+    assert first.look() and second.look()
+    pair[0].run("ip link set port mtu 1400")
+    assert first.look()
+    restarted = Shared(2, pair[1], second.registers, known=True)
+    assert not restarted.look()
+    assert restarted.merge(first.registers) and restarted.apply()
+    assert pair[0].held() == pair[1].held()
+
+
 def test_notifications_of_other_types_and_families_are_passed_over():
     bucket, bridge_port = codec.message(116, 0, bytes(8)), codec.message(codec.NEWLINK, 0, b"\7" + bytes(15))
     solicitation = codec.message(codec.GETNEIGH, 0, b"\2" + bytes(11))
