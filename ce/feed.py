@@ -35,7 +35,7 @@ class Feed:
         self._loop, self._journal, self._devices = element.loop, element.journal, devices
         self._worker = Worker(self.leader.step)
         self._burst_until, self._last_batch = 0.0, 0
-        self._overflowing = False
+        self._overflowing = self._has_stopped = False
 
     def listen(self) -> None:
         self._loop.add_reader(self.source.monitor, self._read)
@@ -52,11 +52,15 @@ class Feed:
         self.wake()
 
     def stop(self) -> None:
+        """For good: the transport is closed."""
+        self._has_stopped = True
         self._worker.stop()
         self._loop.remove_reader(self.source.monitor)
 
     def _read(self) -> None:
         """A lone change goes out at once. In a burst, a pause that grows with it makes batches larger."""
+        if self._has_stopped:
+            return
         now = time.monotonic()
         self._last_batch = 0
         more = self.leader.record(now)

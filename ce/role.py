@@ -117,8 +117,8 @@ class ControlElement:
             service.close()
         if self._peers.team:
             self._peers.team.close()
+        self._feed.stop()
         if self._element.released:
-            self._feed.stop()
             for fe in list(self._fes.roster.entries):
                 self._fes.forget(fe)
             self._devices.set_label(CE, "")

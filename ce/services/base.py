@@ -55,7 +55,7 @@ class Service:
         """At the start, and whenever the router file has changed."""
 
     def refresh(self) -> None:
-        """On the lead, before `assign`: ports or routes may have changed."""
+        """Each second, and before `assign`: ports or routes may have changed."""
 
     def assign(self, fe: int, part: Declared) -> Declared:
         """An FE's part, with this service's share of it filled in. It is sent whenever it differs."""

@@ -44,11 +44,11 @@ class Placement:
 
     def pass_on(self) -> None:
         ready, runs = self._ready(), self._reach.present()
+        for service in self.services:
+            service.refresh()
         if ready is None:
             self._taken, self._setbacks = {}, {}
             return
-        for service in self.services:
-            service.refresh()
         self._setbacks = {
             fe: each for fe, each in self._setbacks.items() if each.wanted == self._wanted(fe, runs)
         }

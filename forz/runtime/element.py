@@ -257,6 +257,7 @@ class Element:
             self.socket_thread.leave(role.grace)
             if self.transport:
                 self.transport.close()
+            self._role = None  # commands that are cancelled later must not reach it
             role.close()
             self._lock.close()
 
