@@ -15,6 +15,8 @@ from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.protocol.messages import Port
+from forz.runtime.failures import Failures
+from forz.runtime.journal import Journal
 from tests.lab.harness import PORTS, SLOW_TO_START, becomes, eventually, standard
 
 
@@ -259,7 +261,8 @@ def test_a_vif_that_is_set_up_the_moment_it_appears_stays_up(build, monkeypatch)
 
     async def create():
         devices = Devices(Netlink(Namespace(lab.ce.node.path)))
-        vifs = Vifs(devices, KernelSource(devices, 2**20), SimpleNamespace(attach=lambda *_: None))
+        keeper = SimpleNamespace(attach=lambda *_: None)
+        vifs = Vifs(devices, KernelSource(devices, 2**20), keeper, Failures(Journal()))
         port = Port(naming.port_index(1, 1), "p1", True, False, False, 1500, bytes.fromhex("00005e005301"))
         assert vifs.follow(1, "fe1", [port]) == []
 

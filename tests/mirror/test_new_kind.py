@@ -67,8 +67,8 @@ def test_it_is_shared_mirrored_mended_and_verified_and_an_older_element_is_named
         lab.fe2.restart()
         lab.ce2.restart()
         becomes(lambda: verdicts(lab), {"fe1": "agrees", "fe2": "differs"}, 60)
-        row = lab.ce1.status("fe2")
-        assert row["state"] == "incomplete" and "address-label" in row["errors"][0]["object"]
+        becomes(lambda: lab.ce1.status("fe2")["state"], "incomplete", 60)
+        assert "address-label" in lab.ce1.status("fe2")["errors"][0]["object"]
         eventually(lambda: "address-label" in lab.ce1.status("ce2")["warnings"][0])
         lab.ce1.ip(f"addrlabel del {LABEL}", "address add 192.0.2.1/32 dev lo")
         eventually(lambda: all("192.0.2.1" in each.run("ip address") for each in lab.elements.values()), 60)

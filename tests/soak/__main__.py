@@ -22,6 +22,7 @@ def main():
 
     job("simulation", scenario.many, seeds=10_000, first=0)
     job("many-fes", suites.many_fes)
+    job("upgrade", suites.upgrade)
     job("benchmarks", suites.benchmarks, only="")
     job("fuzz", fuzz.run, seconds=120, only="")
     job("chaos", chaos.run, seconds=600, seed=1, transport="tcp")

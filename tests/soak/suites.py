@@ -28,6 +28,11 @@ def benchmarks(only):
     return run(Path(__file__).with_name("benchmarks.py"), only)
 
 
+def upgrade():
+    """The upgrade from each release, with the lead CE last and the udp transport."""
+    return run(Path(__file__).with_name("upgrade.py"))
+
+
 def many_fes():
     """One run of the simulation with 256 FEs."""
     return run(Path(__file__).with_name("many_fes.py"))

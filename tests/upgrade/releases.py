@@ -24,8 +24,10 @@ KNOWN_FAULTS = [
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / ".venv/releases"
 PROGRAMS = Path(__file__).with_name("programs")
-ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-"""With PYTHONPATH, a release could import today's code."""
+ENVIRONMENT = {
+    name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
+}
+"""With PYTHONPATH, a release could import today's code. Its modules are compiled as they are first used."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ def install(version, commit, cache=CACHE):
 def _build(version, commit, home):
     def step(remedy, *command):
         try:
-            done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+            done = subprocess.run(
+                command, capture_output=True, text=True, stdin=subprocess.DEVNULL, start_new_session=True
+            )
             problem = done.returncode and (done.stderr.strip()[-2000:] or f"{command[0]} has failed")
         except FileNotFoundError:
             problem = f"{command[0]} is not installed"
@@ -98,9 +102,16 @@ def _build(version, commit, home):
             f"This test needs git, and a clone that has {commit}. In a shallow one: git fetch --unshallow",
             "git", "-C", ROOT, "archive", "--prefix=forz/", f"--output={archive}", commit,
         )  # fmt: skip
-        step("On Debian or Ubuntu: apt install python3-venv", sys.executable, "-m", "venv", home)
+        step(
+            "On Debian or Ubuntu: apt install python3-venv",
+            sys.executable,
+            "-m",
+            "venv",
+            "--without-pip",
+            home,
+        )
         step(
             "The first run needs pip to reach a package index.",
-            home / "bin/python", "-I", "-m", "pip", "install", "--quiet", "--disable-pip-version-check",
-            f"forz[dissector] @ {archive.as_uri()}",
+            sys.executable, "-I", "-m", "pip", "--python", home / "bin/python", "install", "--quiet",
+            "--disable-pip-version-check", "--no-compile", f"forz[dissector] @ {archive.as_uri()}",
         )  # fmt: skip

@@ -22,22 +22,13 @@ def by_restart(machine):
     TODAY.forz("restart", "--timeout", PATIENCE, "--socket", machine.socket)
 
 
-def by_stop_and_start(machine):
-    machine.stop(*["--keep-forwarding"] * machine.name.startswith("fe"))
-    machine.install(TODAY)
-    machine.start()
-
-
 @pytest.mark.timeout(1200)
-@pytest.mark.parametrize(
-    ("order", "upgrade", "transport"),
-    [
-        # ce1 leads and fe1 is BGP's first manager. Each role meets each other role both older and newer.
-        pytest.param("ce1 fe1 fe3 ce2 fe2", by_restart, "tcp", id="lead_first"),
-        pytest.param("fe2 ce2 fe3 fe1 ce1", by_stop_and_start, "udp", id="lead_last"),
-    ],
-)
-def test_one_element_at_a_time_under_traffic(release, tmp_path, order, upgrade, transport):
+def test_one_element_at_a_time_under_traffic(release, tmp_path):
+    """ce1 leads, and fe1 is BGP's first manager. `tests/soak/upgrade.py` has the opposite order."""
+    roll(release, tmp_path, "ce1 fe1 fe3 ce2 fe2", by_restart, "tcp")
+
+
+def roll(release, tmp_path, order, upgrade, transport):
     with released_router(release, tmp_path, transport) as router, contextlib.ExitStack() as traffic:
         checks.everything_runs(router)
         streams = {name: traffic.enter_context(router.lab.traffic(*ends)) for name, ends in STREAMS.items()}
