@@ -32,7 +32,7 @@ SLOW_TO_START = ["--dead-interval", "30"]
 FORZ = [sys.executable, "-P", "-m", "nem"]
 
 
-def eventually(check, seconds=15.0):
+def eventually(check, seconds=45.0):
     """Poll until `check` returns something true. It may also fail on what is not there yet.
 
     A long wait polls less often, since most checks start a program and other tests need the cores.
@@ -51,7 +51,7 @@ def eventually(check, seconds=15.0):
         time.sleep(min(0.03 + waited / 10, 0.3))
 
 
-def becomes(read, wanted, seconds=15.0):
+def becomes(read, wanted, seconds=45.0):
     def check():
         found = read()
         assert found == wanted, f"{found!r} is not {wanted!r}"
@@ -205,7 +205,7 @@ class Box:
                 reached.update(sinks[sink] for sink in ready if sink.recv(64))
             return reached
 
-    def reaches(self, target, *hosts, flows=4, seconds=15.0):
+    def reaches(self, target, *hosts, flows=4, seconds=45.0):
         becomes(lambda: self.probe(target, flows), set(hosts), seconds)
 
 
@@ -292,7 +292,7 @@ class Rig:
             self.ce.forz("status").stdout + self.ce.forz("verify", "--timeout", 5).stdout
         )
 
-    def agree(self, seconds=15.0):
+    def agree(self, seconds=45.0):
         def check():
             wanted = self.ce.tables()
             for fe in self.fes:

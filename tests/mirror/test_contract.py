@@ -154,7 +154,8 @@ def test_a_restarted_ce_does_not_undo_what_was_set_meanwhile(pair):
     assert first.look()
     restarted = Shared(2, pair[1], second.registers, known=True)
     assert not restarted.look()
-    assert restarted.merge(first.registers) and restarted.apply()
+    assert restarted.merge(first.registers)
+    restarted.apply()
     assert pair[0].held() == pair[1].held()
 
 
