@@ -1,5 +1,6 @@
 """The forz command."""
 
+import gc
 import os
 import secrets
 import sys
@@ -92,6 +93,7 @@ def demo() -> None:
 
 
 def main() -> None:
+    gc.freeze()  # what was imported lasts, so neither a collection nor the exit need walk it
     try:
         app(prog_name="forz")
     except ForzError as error:
