@@ -2,8 +2,10 @@
 
 import logging
 import time
+from collections.abc import Callable
 
 from ce.kernel.source import KernelSource
+from ce.transit.watch import Watch
 from forz.linux.devices import Devices
 from forz.mirror import kinds
 from forz.mirror.effect import Effect
@@ -25,11 +27,18 @@ class Feed:
     """Owns the leader and its timer. After telling the leader anything, call `wake`."""
 
     def __init__(
-        self, element: Element, devices: Devices, source: KernelSource, traits: Traits, policy: Policy
+        self,
+        element: Element,
+        devices: Devices,
+        source: KernelSource,
+        watch: Watch,
+        traits: Traits,
+        policy: Policy,
     ) -> None:
-        self.source = source
+        self.source, self.watch = source, watch
+        self.on_poll: Callable[[bool, bool], None] = lambda changed, thorough: None
         delivery = Delivery(Log(element.envelope.run), element.send, element.publish, traits)
-        self.leader = Leader(source, devices.label(CE), delivery, policy)
+        self.leader = Leader(source, devices.label(CE), delivery, policy, watch.logged)
         self.leader.on_changes = self._changed
         self.overflows = 0
         self._loop, self._journal, self._devices = element.loop, element.journal, devices
@@ -38,7 +47,8 @@ class Feed:
         self._overflowing = self._has_stopped = False
 
     def listen(self) -> None:
-        self._loop.add_reader(self.source.monitor, self._read)
+        for monitor in (self.source.monitor, *self.watch.monitors):
+            self._loop.add_reader(monitor, self._read)
 
     def wake(self) -> None:
         self._worker.wake()
@@ -46,6 +56,16 @@ class Feed:
     def read_soon(self) -> None:
         """The source may have changes that its socket no longer shows."""
         self._loop.call_soon(self._read)
+
+    def poll(self, *, thorough: bool = False) -> None:
+        """Look for the changes that Linux does not announce.
+
+        With many ports, only a `thorough` look sees all.
+        """
+        if changed := self.source.changed_quietly() | self.watch.poll(thorough=thorough):
+            self.compare()
+        self.on_poll(changed, thorough)
+        self._read()
 
     def compare(self, *, urgent: bool = False) -> None:
         self.leader.compare(time.monotonic(), urgent=urgent)
@@ -55,7 +75,11 @@ class Feed:
         """For good: the transport is closed."""
         self._has_stopped = True
         self._worker.stop()
-        self._loop.remove_reader(self.source.monitor)
+        self._stop_listening()
+
+    def _stop_listening(self) -> bool:
+        removed = [self._loop.remove_reader(each) for each in (self.source.monitor, *self.watch.monitors)]
+        return all(removed)
 
     def _read(self) -> None:
         """A lone change goes out at once. In a burst, a pause that grows with it makes batches larger."""
@@ -68,7 +92,7 @@ class Feed:
         in_burst = more or now < self._burst_until
         pause = 0.0 if more else min(_MIN_PAUSE + self._last_batch * _PAUSE_A_BYTE, _MAX_PAUSE)
         self._burst_until = now + pause + 4 * _MIN_PAUSE
-        if in_burst and self._loop.remove_reader(self.source.monitor):
+        if in_burst and self._stop_listening():
             self._loop.call_later(pause, self._resume, more)
 
     def _resume(self, more: bool) -> None:

@@ -12,10 +12,12 @@ from forz import naming
 from forz.errors import ForzError
 from forz.protocol.association import Joined, Left, Lost
 from forz.protocol.messages import FE, Finding, Outcome, Port, Report, Roll
+from forz.protocol.treatment import FEATURE
 from forz.runtime import views
 from forz.runtime.element import Element
 from forz.runtime.views import Row
 
+_MAX_GAPS = 20
 _EVENTS = {
     "snapshot": "{} has fallen too far behind the log, and gets a snapshot",
     "hold": "{} holds the routes from before this CE's reboot, until the new table has settled",
@@ -30,6 +32,7 @@ class Fes:
         self.roster = roster
         self.told: list[Roll] = []
         """As the lead last told of them."""
+        self.path_changes = 0
         self.progress = asyncio.Event()
         """Set whenever an FE's state may have changed."""
         self.on_ports: Callable[[], None] = lambda: None
@@ -112,10 +115,18 @@ class Fes:
     def outcome(self, fe: int) -> Outcome:
         """Of its last comparison. An older FE skips the kinds that it lacks, and cannot say so itself."""
         found = self._leader.cursors[fe].report.outcome
-        lacking = self._element.members[fe].profile.lacks(self._leader.extensions_in_use)
-        refusals = [
-            Finding(f"any {name}", "its version of Forz does not know these. Upgrade it") for name in lacking
-        ]
+        profile = self._element.members[fe].profile
+        lacking = [f"any {name}" for name in profile.lacks(self._leader.extensions_in_use)]
+        refusals = [Finding(each, "its version of Forz does not know these. Upgrade it") for each in lacking]
+        for gap in (
+            self._feed.watch.beyond_the_first_release()[:_MAX_GAPS] if profile.lacks([FEATURE]) else ()
+        ):
+            what = gap.cause or (gap.unless and f"sysctl {gap.unless}")
+            refusals.append(
+                Finding(
+                    what or gap.reason, "its version of Forz forwards as if that were not there. Upgrade it"
+                )
+            )
         return replace(found, refused=found.refused + len(refusals), refusals=refusals + found.refusals)
 
     def row(self, fe: int) -> Row:
@@ -148,6 +159,11 @@ class Fes:
                     "is missing" if not port.present else "has carrier" if port.carrier else "has no carrier"
                 )
                 journal.note("port", f"{naming.port_name(name, port.name)} {state}", name)
+        diverted = {port.index for port in previous.ports if port.reasons}
+        for port in (each for each in report.ports if bool(each.reasons) != (each.index in diverted)):
+            self.path_changes += 1
+            way = f"goes by the CE: {port.reasons[0]}" if port.reasons else "is forwarded by the FEs again"
+            journal.note("path", f"{naming.port_name(name, port.name)} {way}", name)
         for warning in report.warnings:
             if warning not in previous.warnings:
                 journal.warn("warning", f"{name}: {warning}", name)

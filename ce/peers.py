@@ -103,6 +103,7 @@ class Peers:
             raise ForzError(f"{self.names[lead]}, which leads, says: {answers[lead].error}")
 
     async def _pass_on_routes(self, team: "Team", lead: int, deadline: float) -> None:
+        self._feed.poll(thorough=True)
         while time.monotonic() < deadline:
             if lead != self._element.lead:
                 return
@@ -112,9 +113,11 @@ class Peers:
         raise ForzError(f"{self.names[lead]}, which leads, has not taken this CE's routes.")
 
     def _offered(self) -> dict[str, Command]:
-        if not self.is_lead:
+        def refuse(**arguments: Any) -> Items:
             raise ForzError(f"{self._element.options.name} no longer leads. Try again.")
-        return self.lead_commands
+
+        found = self.lead_commands if self.is_lead else dict.fromkeys(self.lead_commands, refuse)
+        return found | (self.team.commands() if self.team else {})
 
     def _send(self, peers: Sequence[int], kind: Type, data: bytes) -> None:
         self._element.send([peer for peer in peers if peer not in self.names], kind, data)

@@ -9,9 +9,11 @@ import transports
 from ce.commands.checks import Checks
 from ce.commands.edits import Edits
 from ce.commands.inspection import Inspection
+from ce.commands.ruleset import RulesetCommand
 from ce.feed import Feed
 from ce.fes import Fes
 from ce.kernel.source import KernelSource
+from ce.paths import Paths
 from ce.peers import Peers
 from ce.roster import Roster
 from ce.services import detection
@@ -21,6 +23,8 @@ from ce.services.bgp import BgpService
 from ce.services.mpls import MplsService
 from ce.services.placement import Placement
 from ce.team import stored
+from ce.transit.watch import Watch
+from ce.vifs.lanes import Lanes
 from ce.vifs.taps import Vifs
 from forz import naming
 from forz.linux import neighbors, sysctl
@@ -55,7 +59,8 @@ class ControlElement:
         transports.check(settings.transport)
         roster = Roster(element.options.state_dir)
         self._devices = devices = element.open_router()
-        sysctl.require(devices.netlink.namespace, sysctl.ROUTER)
+        if not devices.label(CE):  # later it is the operator's to switch off
+            sysctl.require(devices.netlink.namespace, sysctl.ROUTER)
         devices.set_up(naming.LOOPBACK)
         source = KernelSource(devices, settings.netlink_buffer)
         vifs = Vifs(devices, source, element.datapath, element.failures)
@@ -65,9 +70,14 @@ class ControlElement:
         element.announce(
             transport=settings.transport, transport_options=element.transport.options(), fresh=True
         )
-        self._feed = feed = Feed(element, devices, source, element.transport.traits, settings.policy)
+        self._feed = feed = Feed(
+            element, devices, source, Watch(devices, source), element.transport.traits, settings.policy
+        )
         self._fes = fes = Fes(element, roster, vifs, feed)
         self._peers = peers = Peers(element, feed, fes)
+        lanes = Lanes(devices, element.outer, element.data.address, element.datapath)
+        self._paths = Paths(element, feed, feed.watch, lanes, lambda: peers.is_lead)
+        feed.watch.on_change = self._paths.update
         self._neighbors = neighbors.NeighborTable(devices.netlink)
         self._led = True
         fes.on_ports = self._ports_changed
@@ -86,6 +96,7 @@ class ControlElement:
         peers.lead_commands = (
             self._inspection.of_the_lead() | Checks(element, devices, feed, fes, peers).commands()
         )
+        peers.lead_commands |= RulesetCommand(devices.netlink.namespace, feed.watch, peers).commands()
         for service in self._services:
             peers.lead_commands |= service.commands()
 
@@ -94,6 +105,7 @@ class ControlElement:
         self.reconfigure(element.options, settings)
         self._announce_services()
         feed.listen()
+        feed.read_soon()
         element.every(1.0, self._poll)
 
     @property
@@ -108,7 +120,7 @@ class ControlElement:
         return self._inspection.commands() | self._edits.commands() | passed_on
 
     def status(self) -> dict[str, Any]:
-        parts = (self._peers.team, *self._services, self._placement, self._element.failures)
+        parts = (self._peers.team, *self._services, self._placement, self._paths, self._element.failures)
         return self._inspection.status([each for part in parts if part for each in part.warnings()])
 
     def close(self) -> None:
@@ -119,6 +131,7 @@ class ControlElement:
             self._peers.team.close()
         self._feed.stop()
         if self._element.released:
+            self._paths.close()
             for fe in list(self._fes.roster.entries):
                 self._fes.forget(fe)
             self._devices.set_label(CE, "")
@@ -153,6 +166,7 @@ class ControlElement:
             for fe in list(leader.cursors):
                 leader.add(fe)
             self._placement.pass_on()
+            self._paths.update()
             name = element.profiles()[element.lead].name
             element.journal.note("lead", f"{name} now leads: the FEs follow it", name)
         leader.inherits = bool(peers.team and peers.names) and not element.association.profile.fresh
@@ -176,21 +190,21 @@ class ControlElement:
             self._feed.wake()
             self._fes.progress.set()
             self._feed.leader.receive(message.source, message.type, message.payload, time.monotonic())
+            self._paths.heard_from(message.source)
 
     def _ready_fes(self) -> list[int] | None:
         cursors = self._feed.leader.cursors
         return [fe for fe, each in cursors.items() if each.report.version] if self._peers.is_lead else None
 
     def _ports_changed(self) -> None:
+        self._paths.update()
         self._placement.pass_on()
         if self._peers.team:
             self._peers.team.share_soon()
 
     def _poll(self) -> None:
-        if self._feed.source.changed_quietly():
-            self._feed.compare()
-            if self._peers.team:
-                self._peers.team.look_again()
+        self._feed.poll()
+        self._paths.update(check=True)
         self._fes.mend_vifs()
         self._announce_services()
         self._placement.pass_on()
@@ -213,6 +227,12 @@ class ControlElement:
 
             settings = self._settings
             self._peers.team = Team(
-                self._element, self._devices, self._feed, self._fes, settings.policy, settings.tuning
+                self._element,
+                self._devices,
+                self._feed,
+                self._fes,
+                self._peers.queries,
+                settings.policy,
+                settings.tuning,
             )
         self._peers.team.members_changed()

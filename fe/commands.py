@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from fe.backends.contract import Backend, Decision, HasDevice, Packet
 from fe.router.ports import Ports
 from fe.service import Service
+from fe.transit.treater import Treater
 from forz import naming
 from forz.errors import ForzError
 from forz.formats import packets
@@ -17,6 +19,7 @@ from forz.netlink.neighbors import Neighbor
 from forz.protocol import steering
 from forz.protocol.frames import OFFLOAD_BYTES
 from forz.protocol.messages import FE
+from forz.protocol.treatment import NFTABLES
 from forz.replication.follower import Follower
 from forz.runtime import views
 from forz.runtime.api import Command, Items
@@ -34,15 +37,22 @@ class Commands:
         backend: Backend,
         follower: Follower,
         services: Sequence[Service],
+        treater: Treater,
     ) -> None:
         self._element, self._devices, self._own = element, devices, ports
         self._backend, self._follower, self._services = backend, follower, services
+        self._treater = treater
         self._ways: dict[bytes, tuple[int, bytes]] = {}
         self._ways_expire = 0.0
 
     def for_the_ce(self) -> dict[str, Command]:
         """Those that the CE may ask for too."""
-        return {"neighbors": self._neighbors, "trace": self._trace, "traffic": self._traffic}
+        return {
+            "neighbors": self._neighbors,
+            "trace": self._trace,
+            "traffic": self._traffic,
+            "counted": self._counted,
+        }
 
     def local(self) -> dict[str, Command]:
         return {
@@ -51,7 +61,7 @@ class Commands:
             "lookups": self._lookups,
             **(self._backend.commands() if isinstance(self._backend, HasDevice) else {}),
             "send-packet": self._send_packet,
-            **dict.fromkeys(("verify", "wait", "end-hold", "forget"), self._only_on_a_ce),
+            **dict.fromkeys(("verify", "wait", "end-hold", "forget", "ruleset"), self._only_on_a_ce),
             **dict.fromkeys(("set-port", "set-address", "set-route"), self._only_on_a_ce),
             **dict.fromkeys(("set-mpls", "remove-mpls", "lsp-command"), self._only_on_a_ce),
         }
@@ -88,7 +98,8 @@ class Commands:
     async def _ports(self) -> Items:
         addresses = self._backend.addresses()
         yield [
-            views.port_row(link, addresses.get(index, []), True) for index, link in self._own.links.items()
+            views.port_row(link, addresses.get(index, []), True, self._treater.reasons(index))
+            for index, link in self._own.links.items()
         ]
 
     def _routes(self, address: str = "") -> Items:
@@ -104,6 +115,9 @@ class Commands:
             for index, link in self._own.links.items()
             if index in counted
         ]
+
+    async def _counted(self) -> Items:
+        yield list(map(vars, self._treater.firewall.counted()))
 
     async def _lookups(self, addresses: str) -> Items:
         """Many decisions at once, for tests of whole tables."""
@@ -146,6 +160,23 @@ class Commands:
         known = sorted(self._backend.neighbors(), key=lambda each: (each.index, each.family, each.address))
         return [describe.neighbor_row(each, names) | {"fe": self._element.options.name} for each in known]
 
+    def _by_path(self, packet: Packet) -> Decision:
+        """The backend's decision, unless the packet goes by the CE."""
+        decision, paths = self._backend.trace(packet), self._treater.paths
+        ingress = packet.port or (self._backend.trace(Packet(packet.source)).index if packet.source else 0)
+        reasons = self._treater.reasons(ingress)
+        if not reasons and decision.index in paths.diverted:
+            reasons = self._treater.reasons(decision.index)
+        if reasons:
+            return replace(
+                decision, action="drop" if paths.closed else "punt", path="ce", mac=b"", reason=reasons[0]
+            )
+        if NFTABLES in paths.needs and decision.action in ("forward", "fabric"):
+            return replace(
+                decision, reason=f"{decision.route}, unless the nftables ruleset drops or marks it"
+            )
+        return decision
+
     def _decision(self, address: str, source: str, port: str) -> Row:
         known = {link.index: link for link in self._devices.all()}
         destination = views.parse_address(address).packed
@@ -156,7 +187,7 @@ class Commands:
             raise ForzError("a packet that arrives on a port has a source. Add --from.")
         packet = Packet(destination, origin, links.find_port(port, known.values()).index if port else 0)
         taken = (service.trace(destination) for service in self._services)
-        decision = next(filter(None, taken), None) or self._backend.trace(packet)
+        decision = next(filter(None, taken), None) or self._by_path(packet)
         egress = known.get(decision.index)
         return {
             "fe": self._element.options.name,

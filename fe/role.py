@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
+from msgspec import UNSET
 
 import transports
 from fe import backends
@@ -19,8 +20,10 @@ from fe.commands import Commands
 from fe.mpls.service import MplsService
 from fe.oam.client import EngineClient
 from fe.placement import Placement
-from fe.router import leftovers, ports
+from fe.router import lanes, leftovers, ports
 from fe.service import Context, Service
+from fe.transit.substitutes import Substitutes
+from fe.transit.treater import Treater
 from forz import naming
 from forz.errors import ForzError
 from forz.linux import neighbors
@@ -69,22 +72,25 @@ class ForwardingElement:
         leftovers.clear(self._devices, self._ports, f"{settings.backend}-{settings.device}")
         self._ports.choose(settings.ports)
         self._refresher = Worker(self._refresh)
+        self._treater = Treater(
+            element.options.state_dir, self._devices, element.failures, self._describe_soon
+        )
         host = Host(
             element.options.id, self._devices, element.outer, element.data.address, element.datapath,
             functools.partial(element.socket_thread.send, Type.NEIGHBOR), self._suspect,
-            self._refresher.wake, settings.device, settings.device_capacity,
+            self._refresher.wake, self._treater.paths, settings.device, settings.device_capacity,
         )  # fmt: skip
         self._backend = create_backend(host)
-        self._detours = Detours(self._backend)
+        self._detours = Detours(Substitutes(self._backend))
         self._detouring = Worker(self._detours.step)
         self._engine = EngineClient(self._devices.netlink.namespace, element.failures)
         self._services = self._make_services()
         self._placement = Placement(element.options.state_dir, self._services, self._refresher.wake)
         on_outcome = functools.partial(element.journal.outcome, element.options.name)
-        self._follower = Follower(element.options.id, self._detours, element.send, on_outcome)
+        self._follower = Follower(element.options.id, self._detours, element.send, on_outcome, self._treater)
         self._worker = Worker(self._step)
         self._commands = Commands(
-            element, self._devices, self._ports, self._backend, self._follower, self._services
+            element, self._devices, self._ports, self._backend, self._follower, self._services, self._treater
         )
         self._queries = Queries(element.send, self._for_the_ce, element.failures.of_command)
         element.failures.on_change = self._refresher.wake
@@ -103,6 +109,11 @@ class ForwardingElement:
             with contextlib.suppress(ForzError):
                 self._let_go()
             raise
+        self._treater.start(self._backend)
+        asked = lanes.Asked(self._devices.netlink.namespace)
+        element.datapath.on_standby_flow = lambda port, peer: (
+            asked.add(peer) if self._treater.paths.diverts(port) else None
+        )
         self._placement.start()
         element.announce(backend=settings.backend, capabilities=list(self._backend.capabilities))
 
@@ -142,6 +153,7 @@ class ForwardingElement:
         self._refresher.stop()
         if not self.grace:
             self._ports.give_back()
+            self._treater.close()
             self._backend.close()
 
     def membership(self, event: Joined | Left | Lost) -> None:
@@ -156,6 +168,8 @@ class ForwardingElement:
         rules = self._element.datapath.rules
         if rules.lead != self._lead:
             self._follow(self._element.members.get(rules.lead))
+        lead = self._element.members.get(rules.lead)
+        self._treater.follow(lead.profile.data.host if lead else "", several=len(rules.ces) > 1)
         self._detours.avoid(rules.detours)
         self._detouring.wake()
         if (filters := [replace(each, id=0) for each in rules.inbound()]) != self._filters:
@@ -185,6 +199,7 @@ class ForwardingElement:
             self._devices,
             lambda: self._ports.links,
             backend,
+            lambda: self._treater.paths,
             self._tell,
         )
         able = mpls.CAPABILITY in backend.capabilities
@@ -238,6 +253,15 @@ class ForwardingElement:
             self._detouring.wake()
         return deadline
 
+    def _describe_soon(self) -> None:
+        """Before the next acknowledgement, so that `forz wait` covers it."""
+        ports = [
+            replace(each, reasons=self._treater.reasons(each.index) or UNSET)
+            for each in self._follower.report.ports
+        ]
+        self._follower.describe(ports, self._follower.report.warnings)
+        self._refresher.wake()
+
     def _suspect(self) -> None:
         self._follower.suspect()
         self._worker.wake()
@@ -249,6 +273,7 @@ class ForwardingElement:
     def _refresh(self, now: float) -> float:
         problems = self._ports.refresh()
         self._backend.links_changed()
+        self._treater.refresh()
         for service in self._services:
             service.refresh()
         warnings = problems + self._mtu_warnings() + self._backend.warnings() + self._transport_problem
@@ -258,7 +283,11 @@ class ForwardingElement:
                 self._element.journal.warn("warning", warning, self._element.options.name)
         described = self._ports.describe(self._backend.addresses())
         usable = [
-            replace(each, carrier=each.carrier and each.index not in self._detours.unusable)
+            replace(
+                each,
+                carrier=each.carrier and each.index not in self._detours.unusable,
+                reasons=self._treater.reasons(each.index) or UNSET,
+            )
             for each in described
         ]
         failed = self._element.failures.warnings()  # which are in the log already

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from fe.backends.contract import Decision, Lookups
+from fe.backends.contract import Decision, Lookups, Paths
 from forz.linux.devices import Devices
 from forz.netlink.links import Link
 from forz.protocol.declared import BfdSession, Declared
@@ -34,6 +34,7 @@ class Context:
     ports: Callable[[], Mapping[int, Link]]
     """This FE's own, by index."""
     lookups: Lookups
+    paths: Callable[[], Paths]
     tell: Callable[[str, Sequence[msgspec.Struct]], None]
     """Sends news on a topic to every CE. It may be lost."""
 

@@ -17,6 +17,9 @@ from forz.runtime.element import Element
 from forz.runtime.views import Row
 from forz.text import suggest
 
+_FOR_STANDBYS = 10.0
+"""How long `wait` gives the other CEs to take the configuration. The status names one that cannot."""
+
 
 class Checks:
     def __init__(self, element: Element, devices: Devices, feed: Feed, fes: Fes, peers: Peers) -> None:
@@ -33,6 +36,7 @@ class Checks:
 
     async def _verify(self, timeout: float = 120.0) -> Items:
         """Only a comparison that begins after this call counts."""
+        self._feed.poll(thorough=True)
         after = self._leader.number
         outcomes: dict[int, Outcome] = {}
 
@@ -67,6 +71,7 @@ class Checks:
         }
 
     async def _wait(self, timeout: float = 60.0) -> Items:
+        self._feed.poll(thorough=True)
         while self._leader.record(time.monotonic()):
             await asyncio.sleep(0)
         self._feed.wake()
@@ -77,7 +82,10 @@ class Checks:
                 done.add(fe)
             return fe in done
 
+        deadline = time.monotonic() + min(timeout, _FOR_STANDBYS)
         await self._until(installed, timeout, expect_some=True)
+        while self._peers.team and not self._peers.team.is_alike() and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
         behind = [
             self._fes.row(fe) for fe in sorted(self._fes.roster.entries) if self._is_behind(fe, fe in done)
         ]

@@ -48,6 +48,7 @@ class Inspection:
             "detours": views.detours(self._element.datapath.rules.detours, self._devices),
             "counters": {
                 "netlink_overflows": self._feed.overflows,
+                "path_changes": self._fes.path_changes,
                 "comparisons": self._leader.number,
                 "resent_entries": self._leader.delivery.resent,
             },
@@ -67,11 +68,18 @@ class Inspection:
     async def _ports(self) -> Items:
         addresses = self._devices.addresses()
         rolls = self._fes.rolls() if self._peers.is_lead else self._fes.told
-        present = {port.index for roll in rolls for port in roll.ports if port.present}
+        reported = {port.index: port for roll in rolls for port in roll.ports}
         vifs = sorted(
             (each for each in self._devices.all() if naming.is_port(each.index)), key=lambda v: v.index
         )
-        yield [views.port_row(vif, addresses.get(vif.index, []), vif.index in present) for vif in vifs]
+        rows = []
+        for vif in vifs:
+            port = reported.get(vif.index)
+            reasons = port.reasons or [] if port else []
+            rows.append(
+                views.port_row(vif, addresses.get(vif.index, []), bool(port and port.present), reasons)
+            )
+        yield rows
 
     def _routes(self, address: str = "") -> Items:
         return views.route_rows(self._feed.source, address)

@@ -2,8 +2,9 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
+from ce.kernel.shapes import Lifetimes, Use, Uses
 from forz import naming
 from forz.linux import sysctl
 from forz.linux.devices import Devices
@@ -14,7 +15,10 @@ from forz.mirror.effect import Effect
 from forz.mirror.sysctl import mirrored
 from forz.netlink import codec
 from forz.netlink.links import Link
+from forz.netlink.routes import Route
+from forz.protocol.treatment import Update
 from forz.replication.capture import Capture
+from forz.replication.image import Image
 from forz.replication.table import Changes
 
 _SLICE = 4000
@@ -31,14 +35,23 @@ class KernelSource(KernelTable):
         super().__init__(devices.netlink)
         self.monitor = Monitor(devices.netlink.namespace, kinds.groups(kinds.BY_TYPE.values()), buffer)
         self._devices = devices
-        self._capture = Capture([devices.netlink.port])
+        self._capture = Capture([devices.netlink.port], self._see)
+        self.uses, self._lifetimes, self.on_shape = Uses(), Lifetimes(devices.netlink), self._see
+        self.on_others: Callable[[Sequence[bytes], bool], Sequence[Update]] = lambda notes, lost: ()
+        """Told of the notifications that are not about routes. It gives what must be logged before them."""
+        self._renewals: list[bytes] = []
         self._backlog: deque[bytes] = deque()
         self.on_notes: Callable[[list[bytes], bool], None] | None = None
         """Also told of each slice of notifications, and whether any were lost."""
+        self._unlogged: Changes | None = None
         self._lost = self._torn = False
         self._polled = self._poll()
 
     def changes(self) -> Changes:
+        if changes := self._unlogged:  # they are held back for as long as what must go before them fails
+            changes.updates, changes.more = self.on_others((), False), True
+            self._unlogged = None
+            return changes
         if self._backlog:
             notes, more = [self._backlog.popleft() for _ in range(min(_SLICE, len(self._backlog)))], True
         else:
@@ -48,6 +61,10 @@ class KernelSource(KernelTable):
             self.on_notes(notes, self._lost)
         changes = self._capture.translate(notes)
         changes.more = more
+        if self._renewals and not more:
+            changes.requests += b"".join(self._renewals)
+            changes.effects |= Effect.ORDERED
+            self._renewals = []
         if self._torn:
             changes.effects |= Effect.OBJECTS | Effect.UNSURE
             self._torn = False
@@ -55,6 +72,9 @@ class KernelSource(KernelTable):
             changes.effects |= Effect.LOST
             self._lost = more  # the kernel goes on dropping, and says no more, until the queue is empty
             self._capture.overflowed()
+        self._unlogged = changes
+        changes.updates = self.on_others(changes.others, bool(changes.effects & Effect.LOST))
+        self._unlogged = None
         return changes
 
     def objects(self) -> list[bytes]:
@@ -62,17 +82,39 @@ class KernelSource(KernelTable):
         self._capture.remember(dumped)
         return dumped
 
+    def all_uses(self) -> set[Use]:
+        if not self.uses.is_whole:
+            for family in codec.ADDRESS_BYTES:
+                deque(super().routes(family, Image()), maxlen=0)
+            self.uses.is_whole = True
+        return self.uses.known
+
+    def routes(self, family: int, image: Image) -> Iterator[None]:
+        """A survey dumps IPv4 and then IPv6."""
+        if family == codec.INET:
+            self.uses.dump_begins()
+            self._capture.forget_shapes()
+        yield from super().routes(family, image)
+        if family == codec.INET6:
+            self.uses.dump_ends()
+
     def barrier(self) -> None:
         self._devices.raw(naming.LOOPBACK)  # this takes the lock that every change holds
 
     def settings(self) -> dict[str, str]:
+        """By the names that the ports have on the FEs."""
         ports = [link.name for link in self._devices.all() if naming.is_port(link.index)]
-        return sysctl.read(self.netlink.namespace, mirrored(ports))
+        there = dict(
+            zip(mirrored(ports), mirrored(naming.interface_name(each, each) for each in ports), strict=True)
+        )
+        return {there[name]: value for name, value in sysctl.read(self.netlink.namespace, there).items()}
 
     def changed_quietly(self) -> bool:
-        """The kernel announces few sysctls, and some objects not at all, so those are polled."""
+        """The kernel announces some objects not at all, so those are polled. Read the changes afterwards."""
         before, self._polled = self._polled, self._poll()
-        return before != self._polled
+        renewals, differ = self._lifetimes.poll()
+        self._renewals += renewals
+        return differ or before != self._polled
 
     @contextlib.contextmanager
     def at_once(self, index: int) -> Iterator[None]:
@@ -94,8 +136,11 @@ class KernelSource(KernelTable):
             return torn.messages
 
     def _poll(self) -> object:
-        found = [self.objects_of(kind.new, kind.polled()) for kind in kinds.KINDS]
-        return sysctl.read(self.netlink.namespace, mirrored([])), found
+        return [self.objects_of(kind.new, kind.polled()) for kind in kinds.KINDS]
+
+    def _see(self, route: Route) -> None:
+        self.uses.add(route)
+        self._lifetimes.add(route)
 
     def _read(self, limit: int) -> list[bytes]:
         notes, lost = self.monitor.read(limit)

@@ -60,8 +60,9 @@ def override(offer: bytes, own_metric: int) -> bytes:
 
 
 class Reader:
-    def __init__(self, ce: int) -> None:
-        self._ce = ce
+    def __init__(self, ce: int, links: frozenset[int] = frozenset()) -> None:
+        """`links` are those besides the ports that are the same on every CE."""
+        self._ce, self.links = ce, links
         self._shapes: dict[bytes, Shape | None] = {}
 
     def read(self, message: bytes) -> tuple[bytes, Shape] | None:
@@ -98,7 +99,9 @@ class Reader:
         )
         protocol, metric = route.protocol, number(found.get(routes.PRIORITY, b""))
         whole = route.family == INET or bool(through_object)
-        shared = all(naming.is_port(hop.device) or hop.device == naming.LOOPBACK for hop in hops)
+        shared = all(
+            naming.is_port(hop.device) or hop.device in (naming.LOOPBACK, *self.links) for hop in hops
+        )
         if protocol == routes.PROTO_KERNEL or not shared or (route.type == routes.UNICAST and not hops):
             return Shape(selector, protocol, metric, whole, None)
         if protocol not in (MIRRORED, OVERRIDE):

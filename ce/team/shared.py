@@ -94,7 +94,7 @@ class Shared:
         newer = {
             key: each
             for key, each in theirs.items()
-            if not (ours := self.registers.get(key)) or (each.stamp, -each.owner) > (ours.stamp, -ours.owner)
+            if each.outranks(self.registers.get(key))
             if not each.value or _is_allowed(each.value)
         }
         self.registers |= newer

@@ -20,6 +20,11 @@ class Stored:
     registers: dict[str, StoredRegister] = field(default_factory=dict)
     extensions: dict[str, StoredRegister] = field(default_factory=dict)
     """Apart, as on the wire, so that an earlier release can still open the file."""
+    configuration: dict[str, StoredRegister] = field(default_factory=dict)
+    seen: dict[str, str] | None = None
+    generation: int = 0
+    token: str = ""
+    """Of the last nftables ruleset that came from another CE."""
 
 
 FILE = state.File("team.json", Stored, version=1)

@@ -7,24 +7,26 @@ from collections.abc import Iterator, Sequence
 from ce.feed import Feed
 from ce.fes import Fes
 from ce.services import detection
+from ce.team.alike import Alike
 from ce.team.exchange import Exchange
 from ce.team.offers import Offers
-from ce.team.shared import Shared
-from ce.team.stored import FILE, Stored, StoredRegister
+from ce.team.stored import FILE, Stored
 from ce.team.union import Union
 from forz.linux.devices import Devices
 from forz.linux.netlink import Netlink
-from forz.linux.table import KernelTable
 from forz.mirror import kinds
 from forz.netlink import codec
 from forz.protocol import payload
 from forz.protocol.association import Member
 from forz.protocol.envelope import Message, Type
-from forz.protocol.messages import CE, Register, Share
+from forz.protocol.messages import CE, Share
 from forz.protocol.transport import Tuning
 from forz.replication.hold import Hold
 from forz.replication.leader import Policy
+from forz.runtime.api import Command
 from forz.runtime.element import Element
+from forz.runtime.queries import Queries
+from forz.runtime.views import Row
 from forz.runtime.worker import Worker
 from transports.tcp import TcpTransport
 
@@ -40,7 +42,14 @@ class Team:
     """
 
     def __init__(
-        self, element: Element, devices: Devices, feed: Feed, fes: Fes, policy: Policy, tuning: Tuning
+        self,
+        element: Element,
+        devices: Devices,
+        feed: Feed,
+        fes: Fes,
+        queries: Queries,
+        policy: Policy,
+        tuning: Tuning,
     ) -> None:
         self._element, self._devices, self._feed, self._fes = element, devices, feed, fes
         self._id, self._lineage, self._policy = element.options.id, devices.label(CE), policy
@@ -51,11 +60,9 @@ class Team:
         self.union = Union(self._id, Netlink(namespace), lambda: "bgp" in detection.running(namespace))
         for peer, lineage in stored.lineages.items():
             self.union.offers.setdefault(int(peer), Offers()).lineage = lineage
-        registers = {
-            k: Register(v.stamp, v.owner, bytes.fromhex(v.value))
-            for k, v in (stored.registers | stored.extensions).items()
-        }
-        self._shared = Shared(self._id, KernelTable(Netlink(namespace)), registers, known=known)
+        self._worker = Worker(self._step)
+        stored.lineage, self._queries = self._lineage, queries
+        self._alike = Alike(self._id, namespace, stored, self._ask_around, self._worker.wake, known=known)
         self._transport = TcpTransport(self._element.site(tuning), self._element, _PORT)
         self._exchange = Exchange(
             self.union,
@@ -70,13 +77,12 @@ class Team:
         self._heard: set[int] = set()
         self._holds: dict[int, Hold] = {}
         self._scan: Iterator[None] | None = None
-        self._ready, self._objects_changed = False, True
+        self._ready = False
         self._scanned = self._shared_at = -math.inf
         self._started = time.monotonic()
         self._stored_fresh: bool | None = None
-        self._worker = Worker(self._step)
         self._worker.wake()
-        feed.source.on_notes = self._notice
+        feed.source.on_notes, feed.on_poll = self._notice, self._polled
         self._element.announce(team_port=self._transport.options()["port"], fresh=stored.fresh)
 
     def send(self, peers: Sequence[int], kind: Type, data: bytes) -> None:
@@ -86,10 +92,13 @@ class Team:
     def members_changed(self) -> None:
         self._worker.wake()
 
-    def look_again(self) -> None:
-        """Something has changed here with no notification."""
-        self._objects_changed = True
-        self._worker.wake()
+    def commands(self) -> dict[str, Command]:
+        """For the other CEs to ask."""
+        return self._alike.rulesets.commands()
+
+    def is_alike(self) -> bool:
+        """Whether every other CE has this one's configuration."""
+        return all(map(self._alike.is_taken_by, self._linked))
 
     def keep_orphans(self, wanted: bool) -> None:
         self.union.wants_scan |= wanted != self.union.keeps_orphans
@@ -110,9 +119,14 @@ class Team:
     def is_passed_on(self, peer: int) -> bool:
         """Whether all that was set here so far has gone to a peer."""
         quiet = not (
-            self._scan or self.union.wants_scan or self._objects_changed or self._shared_at == -math.inf
+            self._scan or self.union.wants_scan or self._alike.is_stale or self._shared_at == -math.inf
         )
-        return quiet and self._exchange.leader.cursors.keys() >= {peer} and self._exchange.has_ours(peer)
+        return (
+            quiet
+            and self._alike.is_taken_by(peer)
+            and self._exchange.leader.cursors.keys() >= {peer}
+            and self._exchange.has_ours(peer)
+        )
 
     def facts(self, ce: int) -> dict[str, object]:
         """For a CE's row in `forz status`."""
@@ -123,6 +137,7 @@ class Team:
         profile = self._element.profiles().get(ce)
         lacking = profile.lacks(self._feed.leader.extensions_in_use) if profile else []
         warnings = [f"its version of Forz does not know any {name}. Upgrade it" for name in lacking]
+        warnings += self._alike.differences(ce, self._causes())
         return {"offers": offers, "stale": offers if held is None else held, "warnings": warnings}
 
     def absent(self) -> list[int]:
@@ -130,7 +145,9 @@ class Team:
 
     def warnings(self) -> list[str]:
         names = self._devices.names() if self.union.refusals else {}
-        return [f"cannot take {kinds.line(r.request, names)}: {r.reason}" for r in self.union.refusals[:5]]
+        return [
+            f"cannot take {kinds.line(r.request, names)}: {r.reason}" for r in self.union.refusals[:5]
+        ] + self._alike.warnings()
 
     def end_hold(self) -> list[int]:
         """Returns the CEs whose held routes were removed here."""
@@ -151,15 +168,15 @@ class Team:
     def _notice(self, notes: list[bytes], lost: bool) -> None:
         self.union.notice(notes, lost)
         own = (0, self._devices.netlink.port)
-        self._objects_changed |= lost or any(
+        self._alike.is_stale |= lost or any(
             not codec.is_route(note) and kinds.is_known(note) and kinds.of(note).is_configured(note, own)
             for note in notes
         )
         self._worker.wake()
 
     def _step(self, now: float) -> float:
-        if self._objects_changed:
-            self._sync_objects(None)
+        if self._alike.is_stale:
+            self._sync()
         size = sum(map(len, self.union.offers.values()))
         scan_at = self._scanned + (_CALM + size * _SCAN_A_ROUTE) * (1 if self.union.wants_scan else 100)
         if not self.union.wants_scan:
@@ -186,6 +203,7 @@ class Team:
         for peer in [n for n, run in self._linked.items() if n not in peers or peers[n].run != run]:
             del self._linked[peer]
             self._heard.discard(peer)
+            self._alike.forget(peer)
             self._transport.disconnect(peer)
             self._exchange.remove(peer)
         for peer, member in peers.items():
@@ -236,36 +254,43 @@ class Team:
         if self._element.association.profile.fresh != self._stored_fresh:
             self._save()
 
-    def _sync_objects(self, theirs: dict[str, Register] | None) -> None:
-        self._objects_changed = False
-        changed = self._shared.look()
-        merged = bool(theirs and self._shared.merge(theirs))
-        if self._shared.apply() or changed:
+    def _sync(self) -> None:
+        if self._alike.sync():
             self._shared_at = -math.inf
-        if changed or merged:
             self._save()
+        if self.union.share_links(self._alike.agreed_links()):
+            for follower in self._exchange.followers.values():
+                follower.suspect()
+
+    def _polled(self, changed: bool, thorough: bool) -> None:
+        self._alike.poll(thorough=thorough)
+        if changed:
+            self._alike.look_again()
+
+    def _causes(self) -> list[str]:
+        return sorted({gap.cause for gap in self._feed.watch.treatment.gaps if gap.cause})
+
+    async def _ask_around(self, command: str, **arguments: object) -> list[Row]:
+        for peer in list(self._linked):
+            if rows := (await self._queries.ask([peer], command, arguments, 30))[peer].rows:
+                return rows
+        return []
 
     def _share(self, now: float) -> None:
         self._shared_at = now
         leads = self._element.lead == self._id
-        share = self._shared.share(leads, self._fes.rolls() if leads else [])
+        share = self._alike.share(leads, self._fes.rolls() if leads else [], self._causes())
         self.send(list(self._linked), Type.SHARE, payload.compress(payload.encode(share)))
 
     def _take(self, peer: int, share: Share) -> None:
         if share.leads and peer == self._element.lead:
             self._fes.adopt(share.fes)
-        registers = share.registers | (share.extensions or {})
-        if peer not in self._heard or registers != self._shared.registers:
-            self._sync_objects(registers)
+        if self._alike.hear(peer, share):
+            self._sync()
         self._heard.add(peer)
 
     def _save(self) -> None:
         self._stored_fresh = self._element.association.profile.fresh
         lineages = {str(ce): each.lineage for ce, each in self.union.offers.items() if ce != self._id}
-        core, newer = (
-            {k: StoredRegister(v.stamp, v.owner, v.value.hex()) for k, v in part.items()}
-            for part in self._shared.split()
-        )
-        FILE.save(
-            self._element.options.state_dir, Stored(self._lineage, self._stored_fresh, lineages, core, newer)
-        )
+        stored = self._alike.store(Stored(self._lineage, self._stored_fresh, lineages))
+        FILE.save(self._element.options.state_dir, stored)

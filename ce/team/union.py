@@ -75,6 +75,12 @@ class Union:
             self._set_own(key, destination, Own(shape, True) if adding else None, hold=alive is False)
         self._flush()
 
+    def share_links(self, links: frozenset[int]) -> bool:
+        """Routes through these can be offered and taken too. True if they have changed."""
+        if changed := links != self._reader.links:
+            self._reader, self.wants_scan = Reader(self._ce, links), True
+        return changed
+
     def take(self, ce: int, requests: list[bytes]) -> None:
         """Changes to another CE's offers."""
         held = self.offers.setdefault(ce, Offers())

@@ -7,20 +7,39 @@ from typing import Literal, Protocol, runtime_checkable
 from fe.mpls.tables import LabelSwitch
 from forz import naming
 from forz.linux.devices import Devices
-from forz.netlink.links import Link
+from forz.netlink.links import HELPER_GROUP, Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.messages import Filter
 from forz.replication.table import Sink
 from forz.runtime.api import Command
 from forz.runtime.datapath import DataPath
 
-HELPER_GROUP = 0x466F727A
-"""The link group of every device that Forz makes on an FE, which tells them from real ports."""
-FABRIC_PORT = 4789
-
 
 def is_real_port(link: Link) -> bool:
     return naming.is_port(link.index) and link.group != HELPER_GROUP
+
+
+@dataclass(frozen=True)
+class Paths:
+    """What a backend must leave to the CE."""
+
+    all_diverted: bool = False
+    diverted: frozenset[int] = frozenset()
+    """Ports whose frames go to the CE as they arrive."""
+    exits: frozenset[int] = frozenset()
+    """Links that only the CE may send by. A packet for one goes to the CE as it came."""
+    closed: bool = False
+    """The CE is not fit to forward, so all that is dropped instead. Its own packets still reach it."""
+    needs: frozenset[str] = frozenset()
+    """The abilities that are in use. A fast path that lacks one must not run."""
+    reassembles: bool = False
+    tentative: frozenset[bytes] = frozenset()
+    deprecated: frozenset[bytes] = frozenset()
+    """Both hold IPv6 addresses as canonical requests."""
+    several_ces: bool = False
+
+    def diverts(self, port: int) -> bool:
+        return self.all_diverted or port in self.diverted
 
 
 @dataclass(frozen=True)
@@ -38,6 +57,8 @@ class Host:
     """To call when the table may have changed by any other hand."""
     refresh: Callable[[], None]
     """To call when `addresses` or `warnings` may have changed with no word from the kernel."""
+    paths: Paths = Paths()
+    """As they were when the daemon last ran."""
     device: str = ""
     device_capacity: int = 0
 
@@ -59,7 +80,7 @@ class Decision:
     via: bytes = b""
     mac: bytes = b""
     route: str = ""
-    path: Literal["", "fast", "slow"] = ""
+    path: Literal["", "fast", "slow", "ce"] = ""
     reason: str = ""
 
 
@@ -83,6 +104,22 @@ class Wiring(Protocol):
 
     def close(self) -> None:
         """Stop forwarding, and remove what was made. Not called when forwarding is to go on."""
+
+
+class Diverting(Protocol):
+    """How a backend stays exact. `fe.router.lanes` has the rules that send a port's frames to the CE."""
+
+    def can(self, ability: str) -> bool:
+        """See `treatment.Gap.unless`. For each one that it lacks, its ports are diverted."""
+
+    def gaps(self) -> list[str]:
+        """A sentence for each object that it has taken and cannot forward by. They divert its ports too."""
+
+    def set_paths(self, paths: Paths) -> None:
+        """They are in force when this returns."""
+
+    def add_way_to_the_ce(self) -> None:
+        """From now on a route may go through `links.BY_THE_CE`."""
 
 
 class Lookups(Protocol):
@@ -112,7 +149,7 @@ class Reporting(Protocol):
         """A sentence for each thing that it leaves to its slow path, and that the operator should know of."""
 
 
-class Backend(Sink, Wiring, Lookups, Reporting, Protocol):
+class Backend(Sink, Wiring, Diverting, Lookups, Reporting, Protocol):
     """Takes Netlink requests, and shows back in canonical form what it really forwards with.
 
     A new instance takes over from one that was killed, with no packet lost if the backend can do that.

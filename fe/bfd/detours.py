@@ -5,17 +5,17 @@ what is read out, so a comparison sees the CE's table, and anything else that di
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 from forz.netlink import codec, links, nexthops, routes
 from forz.netlink.codec import BODY, CREATE, INET, INET6, REPLACE, number
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
-from forz.protocol.messages import Detour, Finding
+from forz.protocol.messages import Detour
 from forz.replication import plan
 from forz.replication.image import BLOCKS, FAMILY_BLOCKS, FIRST_BLOCK, Image, block_of
-from forz.replication.table import Refusal, Sink
+from forz.replication.table import Layer, Refusal, Sink
 
 _MULTIPATH = routes.MULTIPATH.to_bytes(2, "little")
 
@@ -24,11 +24,11 @@ def _replacing(request: bytes) -> bytes:
     return codec.message(codec.NEWROUTE, CREATE | REPLACE, request[BODY:])
 
 
-class Detours:
+class Detours(Layer):
     def __init__(self, sink: Sink) -> None:
         self.unusable: set[int] = set()
         """Ports that have carrier, and are to be shown without it."""
-        self._sink = sink
+        super().__init__(sink)
         self._dead: frozenset[Detour] = frozenset()
         self._groups: dict[int, tuple[bytes, bytes]] = {}
         self._routes: dict[bytes, dict[bytes, bytes]] = {}
@@ -84,18 +84,6 @@ class Detours:
             return self._sink.repair(requests)
         finally:
             self._after(about_groups)
-
-    def configure(self, settings: Mapping[str, str]) -> dict[str, str]:
-        return self._sink.configure(settings)
-
-    def faults(self) -> list[Finding]:
-        return self._sink.faults()
-
-    def lineage(self) -> str:
-        return self._sink.lineage()
-
-    def set_lineage(self, lineage: str) -> None:
-        self._sink.set_lineage(lineage)
 
     def _before(self, requests: list[bytes]) -> bool:
         """Requests have to meet what the CE's kernel had. Returns whether any may affect a group."""

@@ -4,13 +4,13 @@ import ipaddress
 from collections.abc import Iterable
 
 from fe.oam.messages import Placed
-from fe.router import nftables
+from fe.router import lanes, nftables
 from forz.linux.namespace import Namespace
 from forz.netlink.links import Link
 from forz.protocol.declared import BFD_PORTS, ECHO_PORT
 from forz.runtime.datapath import DataPath
 
-_TABLE = "forz_oam"
+_TABLE, _FIRST = "forz_oam", lanes.FIRST - 1
 
 
 class Intake:
@@ -40,7 +40,8 @@ class Intake:
             if flows[version]
         ]
         chains = [
-            f'chain in{p.index} {{ type filter hook ingress device "{p.name}" priority -10; jump taken; }}'
+            f'chain in{p.index} {{ type filter hook ingress device "{p.name}" priority {_FIRST}; '
+            "jump taken; }"
             for p in ports
             if nftables.is_plain(p)
         ]

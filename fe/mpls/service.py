@@ -19,6 +19,7 @@ from forz.netlink.addresses import Address
 from forz.protocol import mpls, services
 from forz.protocol.mpls import Mpls
 from forz.protocol.services import LSP_NEWS, LspNews
+from forz.protocol.treatment import NFTABLES
 from forz.runtime.api import Command, Items
 
 _MAX_WARNINGS = 5
@@ -71,6 +72,12 @@ class MplsService(Service):
 
     def warnings(self) -> list[str]:
         refused = [f"the OAM of {key} does not run: {why}" for key, why in self._refused.items()]
+        paths = self._context.paths()
+        if self.is_wanted and (paths.all_diverted or paths.diverted or NFTABLES in paths.needs):
+            refused.insert(
+                0,
+                "MPLS-TP runs outside Linux: it skips the firewall, and may stop on ports that go by the CE",
+            )
         return [*filter(None, [self._problem]), *[*refused, *self._shortfalls()][:_MAX_WARNINGS]]
 
     def counters(self) -> dict[str, dict[str, int]]:

@@ -9,20 +9,20 @@ import contextlib
 import errno
 import socket
 
-from fe.backends.contract import FABRIC_PORT, HELPER_GROUP, Host
+from fe.backends.contract import Host
 from forz import naming
-from forz.linux import sysctl
+from forz.linux import sysctl, vxlan
 from forz.linux.devices import Devices
 from forz.netlink import codec, links
 from forz.netlink.codec import U32
-from forz.netlink.links import Link
+from forz.netlink.links import HELPER_GROUP, Link
 from forz.replication.table import Refusal
 
 STAND_IN_MAC = bytes.fromhex("02466f727a00")
-MAX_MTU = 65535
 HAIRPIN = naming.HELPER_BASE
 """No port has the number 0, so its helpers' indexes are free. The BPF label switch has the first two."""
-_VNI, _REMOTE, _LOCAL, _LEARNING, _PORT = 1, 2, 4, 7, 15
+BY_THE_CE = HAIRPIN + 2
+"""A stand-in for no link at all, which a route can use to send its packets by the CE."""
 _NOWHERE = bytes(4)
 _ROLES = "xubijt"
 _PROXY_NEIGHBORS = {
@@ -31,10 +31,6 @@ _PROXY_NEIGHBORS = {
     "mcast_solicit": "0",
     "mcast_resolicit": "120",  # a known neighbour stays usable this many seconds with no daemon to ask
 }
-
-
-def _vxlan(details: codec.Attributes) -> bytes:
-    return codec.pack({links.INFO_KIND: b"vxlan", links.INFO_DATA: codec.pack(details)}, (links.INFO_DATA,))
 
 
 def helpers(port: int, roles: str) -> dict[int, str]:
@@ -66,7 +62,9 @@ class MirroredLinks:
     def is_slow_path(self, link: Link) -> bool:
         """Whether this stands for a link that only the CE has."""
         return (
-            link.group == HELPER_GROUP and link.index < naming.HELPER_BASE and not naming.is_port(link.index)
+            link.group == HELPER_GROUP
+            and (link.index < naming.HELPER_BASE or link.index == BY_THE_CE)
+            and not naming.is_port(link.index)
         )
 
     def set_peer(self, fe: int, address: str | None) -> None:
@@ -79,27 +77,25 @@ class MirroredLinks:
             remote = self._peers.get(naming.owner_of(link.index))
             if remote is not None and link.group == HELPER_GROUP and self._is_proxy(link.index):
                 now = codec.attributes(link.details)
-                if (now.get(_REMOTE, _NOWHERE), now.get(_LOCAL)) != (remote, self._local):
+                if (now.get(vxlan.REMOTE, _NOWHERE), now.get(vxlan.LOCAL)) != (remote, self._local):
                     self._inner.change(
-                        link.index, {links.LINKINFO: _vxlan({_REMOTE: remote, _LOCAL: self._local})}
+                        link.index,
+                        {links.LINKINFO: vxlan.link_info({vxlan.REMOTE: remote, vxlan.LOCAL: self._local})},
                     )
 
     def create(self, index: int, name: str, vni: int, *, on_fabric: bool, remote: bytes = _NOWHERE) -> None:
-        """A VXLAN device keeps its socket in the namespace that asked for it."""
-        details = {_VNI: U32.pack(vni), _LEARNING: b"\0", _PORT: FABRIC_PORT.to_bytes(2)}
-        found = {
-            links.IFNAME: codec.c_string(name),
-            links.GROUP: U32.pack(HELPER_GROUP),
-            links.MTU: U32.pack(MAX_MTU),
-        }
+        details = {vxlan.VNI: U32.pack(vni), vxlan.PORT: vxlan.FABRIC_PORT.to_bytes(2)}
         if on_fabric:
-            details |= {_LOCAL: self._local, _REMOTE: remote}
-            found[links.NET_NS_FD] = U32.pack(self._inner.netlink.namespace.descriptor)
+            details |= {vxlan.LOCAL: self._local, vxlan.REMOTE: remote}
+            where = {links.NET_NS_FD: U32.pack(self._inner.netlink.namespace.descriptor)}
+            vxlan.create(self._host.outer, index, name, details, where)
         else:
-            found[links.ADDRESS] = STAND_IN_MAC
-        found[links.LINKINFO] = _vxlan(details)
-        request = links.request(codec.NEWLINK, index, found, mode=codec.CREATE | codec.EXCLUSIVE)
-        (self._host.outer if on_fabric else self._inner).netlink.ask(request)
+            vxlan.create(self._inner, index, name, details, {links.ADDRESS: STAND_IN_MAC})
+
+    def add_way_to_the_ce(self) -> None:
+        if not self._inner.get(BY_THE_CE):
+            self.create(BY_THE_CE, "forz-ce", naming.vni_of(naming.HELPER_BASE - 1), on_fabric=False)
+            self._inner.change(BY_THE_CE, {}, links.UP | links.NOARP, links.UP | links.NOARP)
 
     def apply(self, request: bytes) -> Refusal | None:
         wanted = Link.parse(request)
@@ -126,7 +122,7 @@ class MirroredLinks:
 
     def remove_helpers(self, keep: set[int]) -> None:
         for link in self._inner.all():
-            if link.index > HAIRPIN + 1 and link.group == HELPER_GROUP and link.index not in keep:
+            if link.index > BY_THE_CE and link.group == HELPER_GROUP and link.index not in keep:
                 self._inner.delete(link.index)
 
     def _is_proxy(self, index: int) -> bool:

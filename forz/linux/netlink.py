@@ -14,7 +14,8 @@ from forz.netlink import codec
 from forz.netlink.codec import BODY, HEADER
 from forz.replication.table import Refusal
 
-NETFILTER, NFTABLES = 12, (7,)
+XFRM, NETFILTER, GENERIC = 6, 12, 16
+NFTABLES = (7,)
 
 _SOL_NETLINK, _ADD_MEMBERSHIP, _EXTENDED_ACK, _STRICT_CHECKS = 270, 1, 11, 12
 _ATTACH_FILTER, _SNDBUFFORCE, _RCVBUFFORCE = 26, 32, 33
@@ -72,15 +73,15 @@ def _refusal(reply: bytes) -> Refusal:
 class Netlink:
     """The kernel does a request while it is being sent, so its answer is there when `send` returns."""
 
-    def __init__(self, namespace: Namespace) -> None:
-        self.namespace = namespace
+    def __init__(self, namespace: Namespace, protocol: int = socket.NETLINK_ROUTE) -> None:
+        self.namespace, self._protocol = namespace, protocol
         self._socket = self._connect()
         set_buffer(self._socket, 8 * 2**20)
         set_buffer(self._socket, 8 * 2**20, send=True)
         self.port: int = self._socket.getsockname()[0]
 
     def _connect(self) -> socket.socket:
-        sock = _open(self.namespace)
+        sock = _open(self.namespace, self._protocol)
         sock.setsockopt(_SOL_NETLINK, _EXTENDED_ACK, 1)
         sock.setsockopt(_SOL_NETLINK, _STRICT_CHECKS, 1)
         sock.setblocking(False)
@@ -99,6 +100,21 @@ class Netlink:
             self._socket.send(b"".join(requests[start : start + _BATCH]))
             refusals += map(_refusal, self._replies())
         return refusals
+
+    def write_whole(self, batch: bytes) -> list[Refusal]:
+        """In one system call, however large it is."""
+        if len(batch) > 2**20:
+            set_buffer(self._socket, 2 * len(batch), send=True)
+        self._socket.send(batch)
+        refusals: list[Refusal] = []
+        while True:
+            try:
+                refusals += map(_refusal, self._replies())
+            except OSError as error:  # there were more refusals than the socket holds
+                if error.errno != errno.ENOBUFS:
+                    raise
+            else:
+                return refusals
 
     def ask(self, request: bytes) -> bytes:
         """One request. Returns the reply, if it has one, or raises OSError."""

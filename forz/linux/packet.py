@@ -11,13 +11,14 @@ SOL_PACKET = 263
 _WITH_OFFLOAD_HEADER = 15
 
 
-def sender(devices: Devices, index: int, *, offloads: bool = False) -> socket.socket:
+def sender(devices: Devices, index: int, *, offloads: bool = False, mark: int = 0) -> socket.socket:
     """With `offloads`, each frame starts with an offload header."""
     link = devices.get(index)
     if link is None:
         raise OSError(errno.ENODEV, "there is no such link")
     sock = devices.netlink.namespace.socket(socket.AF_PACKET, socket.SOCK_RAW)
     sock.setsockopt(SOL_PACKET, _WITH_OFFLOAD_HEADER, offloads)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
     sock.bind((link.name, 0))
     sock.setblocking(False)
     set_buffer(sock, 4 * 2**20, send=True)

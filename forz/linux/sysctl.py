@@ -1,25 +1,38 @@
 """Network sysctls, named by their path below /proc/sys/net."""
 
 import contextlib
+import os
 from collections.abc import Iterable, Mapping
 
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
 
+_ROOT = "/proc/sys/net"
 ROUTER = {"ipv4/ip_forward": "1", "ipv6/conf/all/forwarding": "1"}
 
 
 def read(namespace: Namespace, names: Iterable[str]) -> dict[str, str]:
-    """Leaves out those that this kernel or interface lacks."""
+    """Leaves out those that this kernel or interface lacks, or that can only be written."""
     values = {}
     with namespace.entered():
         for name in names:
             with (
-                contextlib.suppress(FileNotFoundError),
-                open(f"/proc/sys/net/{name}", "rb", buffering=0) as file,
+                contextlib.suppress(OSError),
+                open(f"{_ROOT}/{name}", "rb", buffering=0) as file,
             ):
                 values[name] = file.read(256).decode().strip()
     return values
+
+
+def names(namespace: Namespace, interfaces: Iterable[str]) -> list[str]:
+    """All that there are, but of those by interface only these interfaces'."""
+    found, wanted = [], {"all", "default", *interfaces}
+    with namespace.entered():
+        for folder, inside, files in os.walk(_ROOT):
+            if folder.endswith(("/conf", "/neigh")):
+                inside[:] = [each for each in inside if each in wanted]
+            found += [f"{folder}/{each}".removeprefix(_ROOT).lstrip("/") for each in files]
+    return found
 
 
 def write(namespace: Namespace, values: Mapping[str, str]) -> dict[str, str]:
@@ -28,7 +41,7 @@ def write(namespace: Namespace, values: Mapping[str, str]) -> dict[str, str]:
     with namespace.entered():
         for name, value in values.items():
             try:
-                with open(f"/proc/sys/net/{name}", "r+b", buffering=0) as file:
+                with open(f"{_ROOT}/{name}", "r+b", buffering=0) as file:
                     if file.read(256).decode().strip() != value:
                         file.seek(0)
                         file.write(value.encode())

@@ -1,13 +1,14 @@
 """A kernel's tables in canonical form. The CE and kernel FEs both read theirs through this."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from zlib import crc32
 
 from forz.linux.netlink import Netlink
 from forz.mirror import kinds
 from forz.netlink import codec, routes
 from forz.netlink.codec import BODY, INET, INET6
+from forz.netlink.routes import Route
 from forz.replication.image import FAMILY_BLOCKS, FIRST_BLOCK, Image
 
 _CHUNKS_A_SLICE = 8
@@ -17,6 +18,8 @@ _MAX_TEMPLATES = 50_000
 class KernelTable:
     def __init__(self, netlink: Netlink) -> None:
         self.netlink = netlink
+        self.on_shape: Callable[[Route], None] | None = None
+        """Sees at least one route of each shape in a dump."""
 
     def objects(self) -> list[bytes]:
         return [request for kind in kinds.KINDS for request in self.objects_of(kind.new)]
@@ -40,12 +43,18 @@ class KernelTable:
             chunks = iter(list(chunks))
         templates: dict[bytes, tuple[bytes, bytes]] = {}
         for count, chunk in enumerate(chunks, 1):
-            _add_chunk(chunk, family, image, templates)
+            _add_chunk(chunk, family, image, templates, self.on_shape)
             if count % _CHUNKS_A_SLICE == 0:
                 yield
 
 
-def _add_chunk(chunk: bytes, family: int, image: Image, templates: dict[bytes, tuple[bytes, bytes]]) -> None:
+def _add_chunk(
+    chunk: bytes,
+    family: int,
+    image: Image,
+    templates: dict[bytes, tuple[bytes, bytes]],
+    on_shape: Callable[[Route], None] | None,
+) -> None:
     """The hot loop of every comparison: a few slices and one lookup a route.
 
     Each message of a dump has the same random sequence number and port id, so splitting at those finds
@@ -65,6 +74,8 @@ def _add_chunk(chunk: bytes, family: int, image: Image, templates: dict[bytes, t
             netlink = bytes(BODY) + piece[:-8]
             if route := routes.canonical(netlink, live_hops_only=True):
                 image.add(request := route.request())
+                if on_shape:
+                    on_shape(routes.canonical(netlink, live_hops_only=False) or route)
                 if routes.has_plain_layout(netlink) and len(templates) < _MAX_TEMPLATES:
                     templates[shape] = (
                         request[: routes.DST_OFFSET],

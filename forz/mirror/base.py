@@ -85,6 +85,10 @@ class Kind(ABC):
     def removal(self, request: bytes) -> bytes:
         return codec.message(self.new + 1, 0, request[BODY:])
 
+    def comparable(self, request: bytes) -> bytes:
+        """Less whatever only some kernels say of the same object."""
+        return request
+
     def attributes(self, message: bytes) -> codec.Attributes:
         return codec.attributes(message, BODY + self.header)
 

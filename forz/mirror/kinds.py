@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 from forz.errors import Rejected
-from forz.mirror import address, link, neighbor, nexthop, route, rule, sysctl
+from forz.mirror import address, address_label, link, neighbor, nexthop, route, rule, sysctl
 from forz.mirror.base import Key, Kind
 from forz.netlink import codec
 from forz.netlink.describe import Names
@@ -16,6 +16,7 @@ KINDS: tuple[Kind, ...] = (
     nexthop.Nexthops(),
     rule.Rules(),
     neighbor.Neighbors(),
+    address_label.AddressLabels(),
 )
 """Objects are created in this order and removed in the reverse, since later ones refer to earlier."""
 ROUTES = route.Routes()

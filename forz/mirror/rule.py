@@ -44,12 +44,16 @@ class Rules(Kind):
         ]
         return " ".join(filter(None, words))
 
+    def comparable(self, request: bytes) -> bytes:
+        found = {k: v for k, v in self.attributes(request).items() if v != rules.FULL_MASKS.get(k)}
+        return codec.message(self.new, codec.CREATE, request[BODY : BODY + self.header] + codec.pack(found))
+
     def dumps(self) -> list[bytes]:
         return [bytes(self.header)]
 
     def change(self, old: list[bytes], new: list[bytes]) -> list[bytes]:
         """A new rule goes last among those of its priority, and a removal takes the first that matches."""
-        if old == new[: len(old)]:
+        if list(map(self.comparable, old)) == list(map(self.comparable, new[: len(old)])):
             return new[len(old) :]
         return new + [self.removal(rule) for rule in old]
 

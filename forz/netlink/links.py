@@ -25,6 +25,8 @@ STATS64, XDP = 23, 43
 INFO_KIND, INFO_DATA = 1, 2
 UP, NOARP, PROMISC, ALLMULTI, LOWER_UP = 0x1, 0x80, 0x100, 0x200, 0x10000
 ETHERNET = 1
+HELPER_GROUP = 0x466F727A
+"""The link group of every device that Forz makes for itself, which tells them from real ports."""
 _NESTED = (LINKINFO, PROP_LIST, XDP)
 
 # Tunnel modules put these into every namespace.
@@ -55,6 +57,10 @@ class Link:
     parent: int = 0
     alias: str = ""
     protodown: bool = False
+    xdp: int = 0
+    """How an XDP program is attached: 0 for not at all, and 2 for outside the driver."""
+    lower: int = 0
+    """Like `parent`, but also where that is in another namespace."""
 
     @staticmethod
     def parse(netlink: bytes) -> "Link":
@@ -78,6 +84,8 @@ class Link:
             parent=codec.number(get(LINK, b"")) if get(LINK_NETNSID) is None else 0,
             alias=codec.string(get(IFALIAS, b"")),
             protodown=any(get(PROTO_DOWN, b"")),
+            xdp=codec.number(codec.attributes(get(XDP, b"")).get(2, b"")),
+            lower=codec.number(get(LINK, b"")),
         )
 
     @property

@@ -17,7 +17,7 @@ _UNDERSTOOD = {
     FRA_DST, FRA_SRC, FRA_IIFNAME, FRA_PRIORITY, FRA_MARK, FRA_TABLE, _GOTO, _FLOW, _TUNNEL, _SUPPRESS_LENGTH,
     _MASK, _OIFNAME, _L3MDEV, _UIDS, _ORIGIN, _PROTOCOL, _SOURCE_PORTS, _DESTINATION_PORTS, _DSCP,
 }  # fmt: skip
-_FULL_MASKS = {28: b"\xff\xff", 29: b"\xff\xff", 30: b"\x3f"}  # of the ports and the DSCP
+FULL_MASKS = {28: b"\xff\xff", 29: b"\xff\xff", 30: b"\x3f"}  # of the ports and the DSCP
 INVERT = 0x2
 _NONE = b"\xff" * 4
 _RANGE = struct.Struct("<HH")
@@ -65,7 +65,7 @@ class Rule:
         family, dst_len, src_len, tos, table, _, _, action, flags = RULE.unpack_from(request, BODY)
         found = codec.attributes(request, BODY + RULE.size)
         found = {
-            k: v for k, v in found.items() if v != _FULL_MASKS.get(k) and (k, v) != (_SUPPRESS_GROUP, _NONE)
+            k: v for k, v in found.items() if v != FULL_MASKS.get(k) and (k, v) != (_SUPPRESS_GROUP, _NONE)
         }
         get = found.get
         ports = [

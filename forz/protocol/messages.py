@@ -10,6 +10,7 @@ from msgspec import UNSET, UnsetType
 
 from forz import naming
 from forz.protocol.payload import Seconds, Whole
+from forz.protocol.treatment import Update
 
 CE, FE = "ce", "fe"
 PROCESS, MANAGER = "process", "manager"
@@ -157,6 +158,8 @@ class Begin:
     settings: dict[str, str]
     extensions: dict[str, bytes] | UnsetType = UNSET
     """The objects of each kind that not every release knows, by its name."""
+    update: Update | UnsetType = UNSET
+    """The treatment, and if some FE is joining the ruleset too."""
 
 
 @dataclass(frozen=True)
@@ -227,6 +230,8 @@ class Port:
     mtu: Whole
     mac: bytes
     addresses: bytes = b""
+    reasons: list[str] | UnsetType = UNSET
+    """Why it goes by the CE, if it does."""
 
     def __post_init__(self) -> None:
         _require(naming.is_port(self.index), "not a port's index")
@@ -274,6 +279,20 @@ class Register:
     value: bytes
     """The request that sets it; empty once it has been removed."""
 
+    def outranks(self, other: "Register | None") -> bool:
+        return other is None or (self.stamp, -self.owner) > (other.stamp, -other.owner)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A CE's stacked devices, sysctls and ruleset."""
+
+    configuration: dict[str, Register]
+    is_waiting: bool
+    """It has yet to apply some of that."""
+    causes: list[str]
+    """Those of its gaps."""
+
 
 @dataclass(frozen=True)
 class Roll:
@@ -301,6 +320,7 @@ class Share:
     fes: list[Roll]
     extensions: dict[str, Register] | UnsetType = UNSET
     """The registers of kinds that not every release knows."""
+    standing: Standing | UnsetType = UNSET
 
 
 @dataclass(frozen=True)

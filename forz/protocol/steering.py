@@ -28,7 +28,7 @@ SERVICES: dict[str, list[tuple[int, int]]] = {
 """Each with its protocols and ports. OSPF over IPv6 is ospf6, and IS-IS is whatever comes in LLC frames."""
 _BY_PORT = {key: name for name, keys in SERVICES.items() for key in keys}
 _ECHOES = {ICMP: (0, 8), ICMPV6: (128, 129)}
-_ADVERTISEMENT = 136
+_ADVERTISEMENT, _SOLICITED = 136, 0x40
 
 
 class FiveTuple(NamedTuple):
@@ -76,6 +76,20 @@ def is_neighbor_reply(frame: bytes) -> bool:
     if frame[12:14] == packets.IPV6:
         return frame[20:21] == bytes([ICMPV6]) and frame[54:55] == bytes([_ADVERTISEMENT])
     return frame[12:14] == packets.ARP and frame[20:22] == b"\0\2"
+
+
+def answered_for(frame: bytes) -> bytes:
+    """The address in an ARP reply or a neighbour advertisement that answers one host's question."""
+    if frame[0] & 1 or not is_neighbor_reply(frame):
+        return b""
+    if frame[12:14] == packets.ARP:
+        return frame[28:32]
+    return frame[62:78] if frame[58:59] and frame[58] & _SOLICITED else b""
+
+
+def is_link_control(frame: bytes) -> bool:
+    """Spanning tree or LACP, which only the lead's kernel may speak."""
+    return frame[:5] == b"\x01\x80\xc2\0\0" and frame[5] in (0, 2)
 
 
 def prefix_of(text: str) -> tuple[bytes, int]:

@@ -1,12 +1,13 @@
 """Turns a kernel's notifications into the requests that repeat them on an FE."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from forz.mirror import kinds
 from forz.mirror.base import Memory
 from forz.mirror.effect import Effect
 from forz.netlink import codec, routes
 from forz.netlink.codec import BODY, DELROUTE, INET, INET6, NEWROUTE
+from forz.netlink.routes import Route
 from forz.replication.table import Changes
 
 _MAX_TEMPLATES = 50_000
@@ -19,7 +20,11 @@ class Capture:
     Where it cannot repeat one exactly, its effects call for a comparison.
     """
 
-    def __init__(self, own_ports: Iterable[int] = ()) -> None:
+    def __init__(
+        self, own_ports: Iterable[int] = (), on_shape: Callable[[Route], None] | None = None
+    ) -> None:
+        """`on_shape` sees at least one new route of each shape, between two calls of `forget_shapes`."""
+        self._on_shape = on_shape
         self._memory = Memory({0, *own_ports})
         self._templates: dict[bytes, tuple[bytes, bytes, int, int]] = {}
 
@@ -27,16 +32,21 @@ class Capture:
         """Learn which objects exist."""
         self._memory.echo, self._memory.known = b"", set(map(kinds.key, dumped))
 
+    def forget_shapes(self) -> None:
+        self._templates.clear()
+
     def overflowed(self) -> None:
         self._memory.sent.clear()
 
     def translate(self, notifications: Iterable[bytes]) -> Changes:
         out: list[bytes] = []
+        others: list[bytes] = []
         growth = effects = 0
         known, memory = self._templates.get, self._memory
         for note in notifications:
             if note[4] not in (NEWROUTE, DELROUTE):
                 if kinds.is_known(note):
+                    others.append(note)
                     notice = kinds.of(note).notice(note, memory)
                     out.append(notice.request)
                     effects |= notice.effects
@@ -52,6 +62,12 @@ class Capture:
                 effects |= template[3]
                 continue
             requests, grown = routes.replay(note)
+            if (
+                self._on_shape
+                and note[4] == NEWROUTE
+                and (route := routes.canonical(note, live_hops_only=False))
+            ):
+                self._on_shape(route)
             effect = _route_effect(note, requests)
             out += requests
             growth += grown
@@ -61,7 +77,7 @@ class Capture:
                     self._templates.clear()
                 head, tail = requests[0][: routes.DST_OFFSET], requests[0][routes.DST_OFFSET + end - _DST :]
                 self._templates[shape] = head, tail, grown, effect
-        return Changes(b"".join(out), growth, effects)
+        return Changes(b"".join(out), growth, effects, others=others)
 
     def _is_echo(self, note: bytes) -> bool:
         """Replacing a nexthop object announces each of its routes as replaced, though none is."""

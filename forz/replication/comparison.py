@@ -84,10 +84,12 @@ class Comparison:
         found = plan.for_objects(had, wanted)
         self._extra_objects = found.extra
         self._note(found.differences)
-        self._repair(found.requests)
-        for name, reason in sink.configure(begin.settings).items():
+        first_links = list(itertools.takewhile(lambda each: each[4] == codec.NEWLINK, found.requests))
+        self._repair(first_links)
+        for name, reason in sink.configure(begin.settings).items():  # a link may need IPv6 for its addresses
             self.outcome.refused += 1
             self.outcome.refusals.append(Finding(f"sysctl {name}", reason))
+        self._repair(found.requests[len(first_links) :])
         self._steps = self._run()
 
     @property

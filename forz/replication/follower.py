@@ -11,11 +11,12 @@ from forz.netlink import codec
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Begin, Blocks, End, Fetch, Outcome, Port, Probe, Report
+from forz.protocol.treatment import Update
 from forz.replication.comparison import Comparison, is_harmless
 from forz.replication.detach import detach
 from forz.replication.inbox import Inbox
 from forz.replication.log import Entry, EntryType
-from forz.replication.table import Send, Sink
+from forz.replication.table import Send, Sink, Treater
 
 _HEARTBEAT, _EAGER = 1.0, 0.1
 _SLICE_BYTES = 32_000
@@ -34,13 +35,20 @@ class Follower:
     under way begin again, unless it is a new FE's snapshot and a link has only come up or gained an address.
     """
 
-    def __init__(self, fe: int, sink: Sink, send: Send, compared: Callable[[Outcome, Outcome], None]) -> None:
+    def __init__(
+        self,
+        fe: int,
+        sink: Sink,
+        send: Send,
+        compared: Callable[[Outcome, Outcome], None],
+        treater: Treater | None = None,
+    ) -> None:
         """`compared` is told each outcome, and the one before it."""
         self.ce = 0
         self.inbox = Inbox()
         self.report = Report(version=1)
         self._id, self._sink, self._send, self._on_outcome = fe, sink, send, compared
-        self._gate = Gate()
+        self._gate, self._treater = Gate(), treater
         self._comparison: Comparison | None = None
         self._detaching: Iterator[None] | None = None
         self._compared = 0
@@ -139,6 +147,8 @@ class Follower:
             elif entry.kind == EntryType.EXTENSIONS:
                 known = [each for each in codec.split(body) if kinds.is_known(each)]
                 self._change(b"".join(known), entry.effects)
+            elif entry.kind == EntryType.TREATMENT and self._treater:
+                self._treater.take(payload.decode(Update, body))
             elif entry.kind == EntryType.BEGIN:
                 self._begin(payload.decode(Begin, body), now)
             elif entry.kind == EntryType.END and self._comparison:
@@ -173,10 +183,14 @@ class Follower:
         if self._doubt:
             self._doubt, self._residual, self._residual_tries = False, None, 0
         self._comparison, self._compared = None, begin.number  # counts as tried, should the next line fail
+        if self._treater:
+            self._treater.begin(begin.update or None, holding=holding)
         self._comparison = Comparison(
             self._sink, begin, self._fetch, holding=holding, blunt=self._unsettled >= 3, first=not ours
         )
         self._compared = begin.number - 1
+        if self._treater:
+            self._treater.compared()
         if not holding:
             self._sink.set_lineage(begin.lineage)
 

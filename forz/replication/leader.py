@@ -9,6 +9,7 @@ from forz.mirror.effect import Effect
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Block, Blocks, Fetch, Report
+from forz.protocol.treatment import Update
 from forz.replication.delivery import Delivery, Position
 from forz.replication.hold import Hold, HoldRule
 from forz.replication.image import BLOCKS, Image
@@ -61,7 +62,14 @@ class Leader:
     The log is never trimmed past what an FE has yet to install, unless that FE then gets a new snapshot.
     """
 
-    def __init__(self, source: Source, lineage: str, delivery: Delivery, policy: Policy) -> None:
+    def __init__(
+        self,
+        source: Source,
+        lineage: str,
+        delivery: Delivery,
+        policy: Policy,
+        treatment: Callable[[bool], Update] | None = None,
+    ) -> None:
         self.delivery, self.log = delivery, delivery.log
         self.cursors: dict[int, Cursor] = {}
         self.number = 0
@@ -74,6 +82,7 @@ class Leader:
         """The kind is "snapshot", "hold" or "release"."""
         self._send, self._interval = delivery.send, policy.compare_interval
         self._recorder = Recorder(source, self.log, lineage, self._changed)
+        self._recorder.treatment = treatment
         self._hold = Hold(policy.hold)
         self._images: dict[int, Image] = {}
         self._survey: Iterator[None] | None = None

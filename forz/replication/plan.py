@@ -96,7 +96,7 @@ def for_objects(have: list[bytes], want: list[bytes]) -> Plan:
     had = grouped(have, kinds.key)
     for key, new in grouped(sorted(want, key=kinds.rank), kinds.key).items():
         old, kind = had.pop(key, []), kinds.of(new[0])
-        if old != new:
+        if old != new and list(map(kind.comparable, old)) != list(map(kind.comparable, new)):
             plan.differences.append((new[-1], DIFFERENT if old else MISSING))
             (last if old and kind.changes_last(old[0], new[0]) else plan.requests).extend(
                 kind.change(old, new)

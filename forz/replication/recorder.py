@@ -10,6 +10,7 @@ from forz.netlink import codec
 from forz.netlink.codec import INET, INET6
 from forz.protocol import payload
 from forz.protocol.messages import Begin, End
+from forz.protocol.treatment import Update
 from forz.replication import plan
 from forz.replication.image import Image, pack_digests
 from forz.replication.log import EntryType, Log
@@ -27,6 +28,8 @@ class Recorder:
         self.routes = 0
         self.in_use: set[str] = set()
         """The extensions that an FE must know in order to forward as the CE would."""
+        self.treatment: Callable[[bool], Update] | None = None
+        """Gives it as it has been logged so far, and if asked to with the whole ruleset."""
         self._source, self._log, self._lineage, self._observe = source, log, lineage, observe
         self._seen = 0
         self._lost = self._gap = False
@@ -44,6 +47,8 @@ class Recorder:
             changes.requests = b"".join(
                 each for each in codec.split(changes.requests) if codec.is_route(each)
             )
+        for update in changes.updates:
+            self._log.append(EntryType.TREATMENT, 0, self.routes, payload.encode(update), self.now)
         may_be_mixed = changes.effects & Effect.OBJECTS and kinds.EXTENSIONS
         for core, batch in kinds.runs(changes.requests) if may_be_mixed else [(True, changes.requests)]:
             if batch:
@@ -52,7 +57,7 @@ class Recorder:
                 self._log.append(kind, effects, self.routes, batch, self.now)
             if not core:
                 self.in_use |= {kinds.of(each).name for each in codec.split(batch)}
-        if changes.requests or changes.effects:
+        if changes.requests or changes.effects or changes.updates:
             self._observe(changes)
         return changes.more
 
@@ -73,7 +78,10 @@ class Recorder:
         settings = self._source.settings()
         fes, joining, release = enrol()  # nothing may fail between this and the BEGIN
         self._gap = False
-        begin = Begin(number, self._lineage, fes, joining, release, core, settings, extensions or UNSET)
+        update = self.treatment(bool(joining)) if self.treatment else UNSET
+        begin = Begin(
+            number, self._lineage, fes, joining, release, core, settings, extensions or UNSET, update
+        )
         self._log.append(EntryType.BEGIN, 0, self.routes, payload.encode(begin), self.now)
         yield from self._drain()
         torn = [TORN_OBJECTS] if self._seen & Effect.OBJECTS else []

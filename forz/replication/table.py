@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Finding
+from forz.protocol.treatment import Update
 from forz.replication.image import Image
 
 Send = Callable[[Sequence[int], Type, bytes], None]
@@ -18,6 +19,10 @@ class Changes:
     growth: int = 0
     effects: int = 0
     more: bool = False
+    others: Sequence[bytes] = ()
+    """The notifications that were not about routes."""
+    updates: Sequence[Update] = ()
+    """They go first, so that no route is in force before the firewall that was loaded before it."""
 
 
 class Refusal(NamedTuple):
@@ -45,6 +50,18 @@ class Source(Table, Protocol):
         """The sysctls that decide how packets are forwarded."""
 
 
+class Treater(Protocol):
+    """On an FE, what takes the treatment."""
+
+    def begin(self, update: Update | None, *, holding: bool) -> None:
+        """Before a comparison mends anything. `update` is None if the CE is too old to have a treatment."""
+
+    def compared(self) -> None:
+        """A comparison has mended the objects and the settings."""
+
+    def take(self, update: Update) -> None: ...
+
+
 class Sink(Table, Protocol):
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
         """Take a checked batch of requests from the log, and return those that failed."""
@@ -66,3 +83,34 @@ class Sink(Table, Protocol):
         """Which life of a CE's kernel this table came from, or "". Lasts as long as the table does."""
 
     def set_lineage(self, lineage: str) -> None: ...
+
+
+class Layer:
+    """A sink in front of another. It passes on all that a subclass does not override."""
+
+    def __init__(self, sink: Sink) -> None:
+        self._sink = sink
+
+    def objects(self) -> list[bytes]:
+        return self._sink.objects()
+
+    def routes(self, family: int, image: Image) -> Iterator[None]:
+        return self._sink.routes(family, image)
+
+    def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
+        return self._sink.install(batch, ordered=ordered)
+
+    def repair(self, requests: list[bytes]) -> list[Refusal]:
+        return self._sink.repair(requests)
+
+    def configure(self, settings: Mapping[str, str]) -> dict[str, str]:
+        return self._sink.configure(settings)
+
+    def faults(self) -> list[Finding]:
+        return self._sink.faults()
+
+    def lineage(self) -> str:
+        return self._sink.lineage()
+
+    def set_lineage(self, lineage: str) -> None:
+        self._sink.set_lineage(lineage)

@@ -7,6 +7,7 @@ and the process runs its own command line again, so nothing is left over and its
 import argparse
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import resource
@@ -140,12 +141,19 @@ class Daemon(Generic[S]):
         }
 
     async def _measurements(self) -> dict[str, Any]:
-        found: dict[str, Any] = self.status() | {"bfd": [], "engines": [], "links": [], "lsps": []}
+        found: dict[str, Any] = self.status() | {
+            "bfd": [],
+            "engines": [],
+            "links": [],
+            "lsps": [],
+            "ports": [],
+        }
         for topic, command, arguments in (
             ("bfd", "bfd", {}),
             ("engines", "bfd", {"engine": True}),
             ("links", "links", {}),
             ("lsps", "lsps", {}),
+            ("ports", "ports", {}),
         ):
             commands = self._role.commands() if self._role else {}
             with contextlib.suppress(ForzError):  # status shows the FE that is silent, or the failure
@@ -315,6 +323,7 @@ def main(program: Program[S]) -> NoReturn:
     logging.basicConfig(format=f"%(asctime)s {own.name} %(levelname)s %(message)s", level=logging.WARNING)
     logging.getLogger("forz").setLevel(own.log_level.upper())
     sys.setswitchinterval(0.0005)  # the socket thread gets its turn soon, however busy this one is
+    gc.freeze()  # what was imported lasts, so no collection need walk it
     with contextlib.suppress(OSError, ValueError):  # a port takes a few descriptors
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 

@@ -41,12 +41,17 @@ class DataPath:
         self.rules = Rules({})
         self.muted: frozenset[tuple[bytes, int]] = frozenset()
         """The UDP destinations that this FE speaks to itself, so that a CE must not."""
+        self.is_answered: Callable[[int, bytes], bool] = lambda port, address: False
+        """Whether this FE answers ARP or neighbour discovery for an address itself, so that a CE must not."""
+        self.on_standby_flow: Callable[[int, bytes], None] = lambda port, address: None
+        """Told where a CE other than the lead is about to send, whose answers must be steered to it."""
         self.on_redirect: Callable[[int, int, int, bytes], None] = lambda *_: None
         """Given the filter's id, the element that caught the frame, the port's index and the frame."""
         self._thread, self._id = thread, thread.association.envelope.element
         self._on_ce = thread.association.profile.role == CE
         self._room = min(mtu, frames.MAX_FRAME) - _IP_AND_UDP - OVERHEAD - 4
         self._ports: dict[int, Attachment] = {}
+        self._relays: dict[int, int] = {}
         self._flows: OrderedDict[FiveTuple, int] = OrderedDict()
         """The answers that CEs other than the lead expect."""
 
@@ -55,6 +60,13 @@ class DataPath:
 
     def detach(self, index: int) -> None:
         self._thread.call(self._replace, index, None)
+
+    def relay(self, index: int, descriptor: int | None) -> None:
+        """Have what is read from a TAP written to a port, in place of any before.
+
+        It closes the descriptor.
+        """
+        self._thread.call(self._set_relay, index, descriptor)
 
     def receive(self, message: Message) -> None:
         if message.type == Type.REDIRECT:
@@ -66,7 +78,14 @@ class DataPath:
             found = steering.tuple_in(frame[OFFLOAD_BYTES:]) if from_standby or self.muted else None
             if found and found.protocol == UDP and (found.destination, found.destination_port) in self.muted:
                 continue
+            if (
+                not self._on_ce
+                and (owned := steering.answered_for(frame[OFFLOAD_BYTES:128]))
+                and self.is_answered(index, owned)
+            ):
+                continue
             if from_standby and found:
+                self.on_standby_flow(index, found.destination)
                 self._flows[found.reversed()] = message.source
                 self._flows.move_to_end(found.reversed())
                 if len(self._flows) > _MAX_FLOWS:
@@ -118,10 +137,12 @@ class DataPath:
             return [] if caught[1].discard else [(caught[0], caught[1].id)]
         holder = rules.services.get(steering.service_of(frame, found))
         if self._on_ce:  # two CEs that spoke one protocol would confuse the neighbours
+            holder = rules.lead if steering.is_link_control(frame) else holder
             return [(naming.owner_of(index), 0)] if holder in (None, self._id) else []
         if steering.is_neighbor_reply(frame):
             return [(ce, 0) for ce in rules.ces]
         asker = self._flows.get(found) if found else None
+        holder = None if steering.is_link_control(frame) else holder
         return [(holder or (asker if asker and asker in rules.ces else rules.lead), 0)]
 
     def _write(self, index: int, frame: bytes) -> None:
@@ -140,6 +161,21 @@ class DataPath:
             self._ports[index] = attachment
             for descriptor in attachment.taps:
                 self._thread.loop.add_reader(descriptor, self._read, index, attachment, descriptor)
+
+    def _set_relay(self, index: int, descriptor: int | None) -> None:
+        def pass_on(source: int) -> None:
+            try:
+                for frame in tap.read(source, _BURST):
+                    self._write(index, frame)
+            except OSError:  # deleted
+                self._thread.loop.remove_reader(source)
+
+        if (old := self._relays.pop(index, None)) is not None:
+            self._thread.loop.remove_reader(old)
+            os.close(old)
+        if descriptor is not None:
+            self._relays[index] = descriptor
+            self._thread.loop.add_reader(descriptor, pass_on, descriptor)
 
     def _read(self, index: int, port: Attachment, descriptor: int) -> None:
         try:

@@ -9,8 +9,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
-from msgspec import UNSET
-
 from forz import __version__
 from forz.errors import Cause, ForzError, Rejected
 from forz.linux import network
@@ -21,6 +19,7 @@ from forz.linux.network import Network
 from forz.mirror import kinds
 from forz.netlink import links
 from forz.netlink.codec import U32
+from forz.protocol import treatment
 from forz.protocol.association import (
     Association,
     Duplicate,
@@ -136,7 +135,7 @@ class Element:
         profile = Profile(
             role, options.name, options.netns, *sockets.endpoints(), options.dead_interval,
             keys=self._keys.keyring.fingerprints(), version=__version__,
-            features=list(kinds.EXTENSIONS) or UNSET,
+            features=[*kinds.EXTENSIONS, treatment.FEATURE],
         )  # fmt: skip
         self.association = Association(
             self.envelope, profile, options.hello_interval, time.monotonic(), os.urandom

@@ -27,6 +27,7 @@ class Part(StrEnum):
     DAEMON = "daemon"
     COMMAND = "command"
     PLACEMENT = "placement"
+    PATHS = "paths"
     BFDD = "bfdd"
     KEEPER = "keeper"
     ENGINE = "engine"

@@ -25,6 +25,7 @@ _COUNTERS = {
     "packets": ("forz_packets", "Packets that a pcap or ixp FE has handled.", "fate"),
     "mpls_dropped": ("forz_mpls_dropped_packets", "Labelled packets that an FE has dropped.", "cause"),
     "netlink_overflows": ("forz_netlink_overflows", "Times that the CE's Netlink socket overflowed.", ""),
+    "path_changes": ("forz_path_changes", "Times that a port has gone to the CE's path, or back.", ""),
     "comparisons": ("forz_comparisons", "Comparisons of tables.", ""),
     "resent_entries": ("forz_resent_entries", "Log entries sent again.", ""),
 }
@@ -36,6 +37,7 @@ def _seconds(key: str) -> Callable[[dict[str, Any]], float | None]:
 
 _SESSION = ["peer", "port", "kind"]
 _MEASURES: list[tuple[str, str, str, list[str], Callable[[dict[str, Any]], float | None]]] = [
+    ("forz_port_by_ce", "1 while a port goes by the CE.", "ports", ["name"], lambda row: row["path"] == "ce"),
     ("forz_bfd_up", "1 if a BFD session is up.", "bfd", _SESSION, lambda row: row["state"] == "up"),
     ("forz_bfd_flaps", "Times that a BFD session has failed.", "bfd", _SESSION, lambda row: row["flaps"]),
     ("forz_link_latency_seconds", "Half of an echo's round trip.", "links", ["port"], _seconds("latency_ms")),

@@ -51,7 +51,7 @@ def outcome_fields(outcome: Outcome) -> Row:
     return {"stale": outcome.stale, "refused": outcome.refused, "errors": list(map(vars, outcome.refusals))}
 
 
-def port_row(link: Link, addresses: Iterable[bytes], present: bool) -> Row:
+def port_row(link: Link, addresses: Iterable[bytes], present: bool, reasons: list[str]) -> Row:
     fe, _, port = link.altname.partition(":")
     return {
         "name": link.name,
@@ -64,6 +64,8 @@ def port_row(link: Link, addresses: Iterable[bytes], present: bool) -> Row:
         "mtu": link.mtu,
         "mac": link.mac.hex(":"),
         "addresses": list(map(describe.prefix_text, addresses)),
+        "path": "ce" if reasons else "fe",
+        "reasons": reasons,
     }
 
 

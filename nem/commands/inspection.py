@@ -46,6 +46,7 @@ PORTS: Columns = {
     "CARRIER": "carrier",
     "MTU": "mtu",
     "MAC": "mac",
+    "PATH": lambda port: port.get("path"),
     "ADDRESSES": "addresses",
 }
 ROUTES: Columns = {
@@ -119,7 +120,25 @@ def status(
 @app.command()
 def ports(context: typer.Context, socket: Socket = None, as_json: Json = False) -> None:
     """The router's ports."""
-    output.rows(wants_json(context, as_json), PORTS, connect(context, socket).stream("ports"))
+    found = list(connect(context, socket).stream("ports"))
+    output.rows(wants_json(context, as_json), PORTS, found)
+    reasons: dict[str, list[str]] = {}
+    for port in found if not wants_json(context, as_json) else ():
+        for reason in port.get("reasons", []):
+            reasons.setdefault(reason, []).append(port["name"])
+    for reason, names in reasons.items():
+        output.say(f"{'All ports' if len(names) == len(found) > 1 else ', '.join(names)} by the CE: {reason}")
+
+
+@app.command()
+def ruleset(context: typer.Context, socket: Socket = None, as_json: Json = False) -> None:
+    """The nftables ruleset, with its counters summed over the CE and the FEs."""
+    found = connect(context, socket).call("ruleset")
+    if wants_json(context, as_json):
+        output.json_value(found)
+    else:
+        for line in found["text"].splitlines():
+            output.say(line.expandtabs(4))
 
 
 @app.command()

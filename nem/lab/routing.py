@@ -20,6 +20,7 @@ _DAEMONS = {
     "ripd": r"router rip\b",
     "ripngd": r"router ripng\b",
     "babeld": r"router babel\b",
+    "vrrpd": r"vrrp\b",
     "bfdd": r"(.* )?bfd\b",
     "staticd": r"ip(v6)? route\b",
 }

@@ -1,8 +1,9 @@
-"""A new kind is one module and one line. This adds one to a copy of the package, and runs routers on that."""
+"""A kind is one module and one line.
+
+An older element is played by a copy of the package that lacks the line.
+"""
 
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -14,16 +15,10 @@ LABEL = "prefix 2001:db8::/32 label 99"
 
 
 @pytest.fixture
-def extended(tmp_path, monkeypatch):
-    """Programs that are started from now on know address labels."""
-    package = shutil.copytree(ROOT / "forz", tmp_path / "forz")
-    shutil.copy(Path(__file__).with_name("address_label.py"), package / "mirror")
-    table = package / "mirror/kinds.py"
-    line = "    neighbor.Neighbors(),\n"
-    text = table.read_text().replace(line, f"{line}    address_label.AddressLabels(),\n")
-    table.write_text(text.replace("import address,", "import address, address_label,"))
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    return tmp_path
+def older(tmp_path):
+    table = shutil.copytree(ROOT / "forz", tmp_path / "forz") / "mirror/kinds.py"
+    table.write_text(table.read_text().replace("    address_label.AddressLabels(),\n", ""))
+    return f"{tmp_path}:{ROOT}"
 
 
 def holders(lab):
@@ -34,23 +29,7 @@ def verdicts(lab):
     return {fe["name"]: fe["verdict"] for fe in lab.ce1.client.call("verify")["fes"]}
 
 
-def test_it_inherits_the_contract(extended):
-    contract = Path(__file__).with_name("test_contract.py")
-    command = [
-        "pytest",
-        "-q",
-        "--import-mode",
-        "importlib",
-        "-o",
-        f"pythonpath={extended} {ROOT}",
-        "-k",
-        "addrlabel",
-    ]
-    done = subprocess.run([sys.executable, "-P", "-m", *command, contract], capture_output=True, text=True)
-    assert "4 passed" in done.stdout, done.stdout
-
-
-def test_it_is_shared_mirrored_mended_and_verified_and_an_older_element_is_named(extended, monkeypatch):
+def test_it_is_shared_mirrored_mended_and_verified_and_an_older_element_is_named(older, monkeypatch):
     tables = standard() | {"dead_interval": 30}
     tables["ce"]["ce2"] = {"id": 202}
     with running(tables) as lab:
@@ -63,7 +42,7 @@ def test_it_is_shared_mirrored_mended_and_verified_and_an_older_element_is_named
         eventually(lambda: "address label 99 for 2001:db8::/32" in lab.fe1.log)
         becomes(lambda: verdicts(lab), {"fe1": "agrees", "fe2": "agrees"}, 60)
 
-        monkeypatch.delenv("PYTHONPATH")
+        monkeypatch.setenv("PYTHONPATH", older)
         lab.fe2.restart()
         lab.ce2.restart()
         becomes(lambda: verdicts(lab), {"fe1": "agrees", "fe2": "differs"}, 60)

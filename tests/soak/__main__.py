@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from nem.bench import reader, table
+from tests.lab import differential
 from tests.simulation import scenario
 from tests.soak import bgp, chaos, fuzz, measure, suites
 
@@ -21,6 +22,7 @@ def main():
             own.add_argument(f"--{option}", type=Path if default is None else type(default), default=default)
 
     job("simulation", scenario.many, seeds=10_000, first=0)
+    job("differential", differential.many, seeds=500, first=100, backend="kernel")
     job("many-fes", suites.many_fes)
     job("upgrade", suites.upgrade)
     job("benchmarks", suites.benchmarks, only="")

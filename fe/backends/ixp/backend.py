@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from fe import backends
-from fe.backends.contract import Decision, Host, Packet, is_real_port, leaving_by
+from fe.backends.contract import Decision, Host, Packet, Paths, is_real_port, leaving_by
 from fe.backends.ixp import exceptions
 from fe.backends.ixp.api import Device, LabelDevice, Match, Port
 from fe.backends.ixp.hops import NextHops
@@ -126,6 +126,10 @@ class IxpBackend(KernelBackend):
         super().set_filters(filters)
         self._translate()
 
+    def set_paths(self, paths: Paths) -> None:
+        super().set_paths(paths)
+        self._translate()
+
     def links_changed(self) -> None:
         super().links_changed()
         self._translate()
@@ -136,7 +140,8 @@ class IxpBackend(KernelBackend):
         ours = not port or naming.owner_of(port) == self._host.id
         verdict = self.device.look_up(packet.destination, packet.source, port if ours or packet.port else 0)
         foreign_rules = not ours and self._has_rules[INET if len(packet.destination) == 4 else INET6]
-        if verdict.fate not in ("fast", "dropped") or foreign_rules:
+        is_off = "needs" in self._limits
+        if verdict.fate not in ("fast", "dropped") or foreign_rules or is_off:
             return replace(super().trace(packet), path="slow")
         bits = 8 * len(packet.destination)
         length = self._mirrors[INET if bits == 32 else INET6].longest(packet.destination) or 0
@@ -289,8 +294,13 @@ class IxpBackend(KernelBackend):
         self._limit(
             f"rp_filter {link.index}", real and filtered, f"IPv4 from {link.name}, which has rp_filter on"
         )
-        receives = ((INET6,) if filtered else (INET, INET6)) if real else ()
-        return Port(link.index, link.mac, link.mtu, receives, link.carrier and not link.flags & NOARP)
+        paths = self._punt.paths
+        beyond = sorted(need for need in paths.needs if not exceptions.is_honoured(need))
+        self._limit("needs", bool(beyond), f"all packets, since the device cannot follow {', '.join(beyond)}")
+        is_fast = real and not beyond and not paths.diverts(link.index)
+        receives = ((INET6,) if filtered else (INET, INET6)) if is_fast else ()
+        sends = link.carrier and not link.flags & NOARP and link.index not in paths.exits
+        return Port(link.index, link.mac, link.mtu, receives, sends)
 
     def _publish(self) -> None:
         """In an order that never lets a packet meet a table that is behind."""

@@ -3,13 +3,26 @@
 from collections.abc import Iterable, Mapping
 
 from fe.backends.ixp.api import LOCAL, Match, prefix_key
+from forz.mirror.sysctl import OF_THE_FIRST_RELEASE
 from forz.netlink import routes, rules
 from forz.netlink.addresses import Address
 from forz.netlink.rules import Rule
 from forz.protocol.messages import Filter
 from forz.protocol.steering import prefix_of
+from forz.protocol.treatment import ADDRESS_LABELS
 
 EVERYTHING = (Match(),)
+_HONOURED = OF_THE_FIRST_RELEASE - {
+    "ipv4/ip_forward_use_pmtu",
+    "ipv4/fib_multipath_hash_fields",
+    "ipv6/fib_multipath_hash_fields",
+}
+
+
+def is_honoured(ability: str) -> bool:
+    """Whether the fast path is right with this in use. Neighbours and ICMP errors are the kernel's work."""
+    is_kernels = any(word in ability for word in ("/neigh/", "arp", "icmp", "ndisc", "_na", "redirects"))
+    return is_kernels or ability == ADDRESS_LABELS or ability in _HONOURED
 
 
 def for_rules(held: Iterable[Rule], ports: Mapping[str, int]) -> list[Match]:

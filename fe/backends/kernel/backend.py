@@ -2,11 +2,13 @@
 
 import itertools
 import operator
+import struct
 from collections.abc import Callable, Mapping
 
-from fe.backends.contract import Decision, Host, Packet
+from fe.backends.contract import Decision, Host, Packet, Paths
 from fe.backends.kernel import scaffold, trace
 from fe.backends.kernel.drift import Drift
+from fe.backends.kernel.probe import RuleProbe
 from fe.backends.kernel.punt import Punt
 from fe.backends.kernel.resolver import Resolver
 from fe.router.links import MirroredLinks
@@ -14,23 +16,27 @@ from forz import naming
 from forz.linux import sysctl
 from forz.linux.table import KernelTable
 from forz.mirror.gate import Gate
-from forz.mirror.sysctl import mirrored
+from forz.mirror.sysctl import is_for_a_proxy, mirrored, split
 from forz.netlink import codec
+from forz.netlink.addresses import Address
+from forz.netlink.codec import BODY
 from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.messages import FE, Filter, Finding
 from forz.replication.table import Refusal
 
-_SYSCTLS = sysctl.ROUTER | {
+_SYSCTLS = {
     # Addresses come from the CE alone, which has already checked them for duplicates.
     "ipv6/conf/default/addr_gen_mode": "1",
     "ipv6/conf/default/accept_dad": "0",
     "ipv6/conf/default/accept_ra": "0",
     "ipv6/conf/default/disable_ipv6": "0",
-    "ipv6/conf/all/disable_ipv6": "0",
     # A CE without this announces each secondary address that goes, so with it we match either kind of CE.
     "ipv4/conf/all/promote_secondaries": "1",
 }
+_NOT_PREFERRED = codec.attribute(6, struct.pack("<4I", 0, 2**32 - 1, 0, 0))
+"""An address's lifetimes, with which it is used as a source only if there is no other."""
+_KNOWS = "ipv4/conf/all/forwarding"
 _STRIDE = 7
 _ROUTE_TYPES = frozenset((codec.NEWROUTE, codec.DELROUTE))
 
@@ -51,18 +57,23 @@ class KernelBackend(KernelTable):
     def __init__(self, host: Host) -> None:
         super().__init__(host.inner.netlink)
         self._host, self._namespace = host, host.inner.netlink.namespace
-        sysctl.require(self._namespace, _SYSCTLS)
+        at_first = {} if self.lineage() else sysctl.ROUTER | {"ipv6/conf/all/disable_ipv6": "0"}
+        sysctl.require(self._namespace, at_first | _SYSCTLS)
         host.inner.set_up(naming.LOOPBACK)
         self._gate = Gate()
         self._mirrored = MirroredLinks(host)
         self._punt = Punt(host, self._mirrored)
         self._resolver = Resolver(host)
         self._drift = Drift(host)
+        self._probe = RuleProbe()
+        self._own: set[tuple[int, bytes]] = set()
+        """Each address with its link, which for IPv4 does not matter and is 0."""
+        host.datapath.is_answered = self._answers
 
     def objects(self) -> list[bytes]:
         self._mirrored.aim_all()
         foreign = {link.index for link in self._host.inner.all() if not self._mirrored.mirrors(link)}
-        held = super().objects()
+        held = self._probe.as_wanted(super().objects())
         return [each for each in held if each[4] != codec.NEWLINK or Link.parse(each).index not in foreign]
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
@@ -92,16 +103,50 @@ class KernelBackend(KernelTable):
                 refusals += filter(None, map(self._mirrored.apply, run))
                 self._punt.update()
             else:
-                refusals += retry(self.netlink.write(list(run)))
+                refusals += retry(self.netlink.write(list(map(self._adapted, run))))
         return refusals
 
+    def _adapted(self, request: bytes) -> bytes:
+        if codec.class_of(request) == codec.NEWRULE:
+            if (adapted := self._probe.to_install(request)) != request:
+                self._host.refresh()
+            return adapted
+        if request in self._punt.paths.deprecated or request in self._punt.paths.tentative:
+            return codec.message(request[4], codec.flags_of(request), request[BODY:] + _NOT_PREFERRED)
+        return request
+
+    def can(self, ability: str) -> bool:
+        return "/" not in ability or bool(sysctl.read(self._namespace, [ability.replace("*", "lo")]))
+
+    def gaps(self) -> list[str]:
+        return self._probe.gaps()
+
+    def set_paths(self, paths: Paths) -> None:
+        before, self._punt.paths = self._punt.paths, paths
+        self._punt.update()
+        if changed := (before.deprecated | before.tentative) ^ (paths.deprecated | paths.tentative):
+            self._apply([each for held in self.addresses().values() for each in held if each in changed])
+
+    def add_way_to_the_ce(self) -> None:
+        self._mirrored.add_way_to_the_ce()
+        self._punt.update()
+
+    def _answers(self, port: int, address: bytes) -> bool:
+        """On the socket thread."""
+        paths = self._punt.paths
+        is_here = paths.closed or not paths.diverts(port)
+        return is_here and (port if len(address) == 16 else 0, address) in self._own
+
     def configure(self, settings: Mapping[str, str]) -> dict[str, str]:
-        ports = [link.name for link in self._host.inner.all() if naming.is_port(link.index)]
-        wanted = {name: settings[name] for name in mirrored(ports) if name in settings}
-        forwarding = {
-            f"{family}/conf/{port}/forwarding": "1" for family in ("ipv4", "ipv6") for port in ports
-        }
-        return sysctl.write(self._namespace, wanted | sysctl.ROUTER | forwarding)
+        """A CE of the first release does not say whether it forwards, and always does."""
+        ports = [link for link in self._host.inner.all() if naming.is_port(link.index)]
+        proxies = {link.name for link in ports if naming.owner_of(link.index) != self._host.id}
+        wanted = {}
+        for name in mirrored(link.name for link in ports):
+            value = settings.get(name, "1" if name.endswith("/forwarding") and _KNOWS not in settings else "")
+            if value and (split(name)[1] not in proxies or is_for_a_proxy(name)):
+                wanted[name] = value
+        return sysctl.write(self._namespace, wanted)
 
     def lineage(self) -> str:
         return self._host.inner.label(FE)
@@ -114,6 +159,15 @@ class KernelBackend(KernelTable):
 
     def links_changed(self) -> None:
         self._punt.update()
+        held = (
+            each
+            for own in self.addresses().values()
+            for each in own
+            if each not in self._punt.paths.tentative
+        )
+        self._own = {
+            (each.index * (each.family == codec.INET6), each.local) for each in map(Address.parse, held)
+        }
 
     def addresses(self) -> dict[int, list[bytes]]:
         return self._host.inner.addresses()

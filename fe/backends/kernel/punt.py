@@ -4,19 +4,20 @@ Routing protocols have a TAP to themselves, so that no flood of other traffic ca
 """
 
 import json
+from dataclasses import replace
 
-from fe.backends.contract import HELPER_GROUP, Host, is_real_port
+from fe.backends.contract import Host, is_real_port
 from fe.backends.kernel import ruleset
 from fe.backends.kernel.datagrams import Datagrams
 from fe.backends.kernel.ruleset import Wiring
-from fe.router import nftables
-from fe.router.links import STAND_IN_MAC, MirroredLinks, helpers
+from fe.router import lanes, nftables
+from fe.router.links import BY_THE_CE, STAND_IN_MAC, MirroredLinks, helpers
 from forz import naming
 from forz.formats.packets import IPV4, IPV6, fragments
 from forz.linux import packet, sysctl, tap
 from forz.netlink import links
 from forz.netlink.codec import U32
-from forz.netlink.links import Link
+from forz.netlink.links import HELPER_GROUP, Link
 from forz.protocol.frames import OFFLOAD_BYTES
 from forz.protocol.messages import Filter
 from forz.runtime.datapath import Attachment
@@ -51,6 +52,7 @@ class Punt:
         self._host, self._mirrored, self._inner = host, mirrored, host.inner
         self._namespace = host.inner.netlink.namespace
         self.filters: list[Filter] = []
+        self.paths = host.paths
         self._macs: dict[int, bytes] = {}
         self._ruleset = nftables.Ruleset(self._namespace)
         self._datagrams = Datagrams(self._namespace, self._ruleset, self._pass_on)
@@ -81,7 +83,13 @@ class Punt:
             for i, link in known.items()
             if self._mirrored.is_slow_path(link) and nftables.is_plain(link)
         }
-        rules = ruleset.build(wirings, stand_ins, self.filters, can_log=self._datagrams.available)
+        paths = self.paths
+        if (
+            paths.exits and not paths.closed
+        ):  # the early look may find a route that Linux ignores for its carrier
+            dead = {i for i, link in known.items() if naming.is_port(i) and link.up and not link.carrier}
+            paths = replace(paths, exits=paths.exits | dead | {BY_THE_CE})
+        rules = ruleset.build(wirings, stand_ins, self.filters, paths, can_log=self._datagrams.available)
         self._ruleset.load(rules, again=rewired)
 
     def policed(self) -> dict[str, int]:
@@ -116,7 +124,7 @@ class Punt:
             if index != end:
                 settings |= _TAP_SETTINGS
             self._inner.change(index, settings, links.UP | links.NOARP, links.UP | links.NOARP)
-        sender = packet.sender(self._inner, port.index, offloads=True)
+        sender = packet.sender(self._inner, port.index, offloads=True, mark=lanes.SENT)
 
         def prepare(frame: bytes) -> bytes:
             if not frame.startswith(STAND_IN_MAC, OFFLOAD_BYTES):

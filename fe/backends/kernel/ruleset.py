@@ -1,13 +1,14 @@
 """The nftables rules that hand the router's own traffic to the CE, and put the fabric's on the wire."""
 
-import ipaddress
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from fe.backends.contract import Paths
 from fe.backends.kernel import datagrams
-from fe.router import policers
+from fe.router import lanes, policers
 from fe.router.nftables import TABLE
 from fe.router.policers import RATES
+from forz.netlink.addresses import Address
 from forz.protocol.messages import Filter
 
 
@@ -51,48 +52,68 @@ def _police(name: str, index: int) -> str:
     return f"limit name {name}{index} counter name over_{name} drop"
 
 
-def _match(wanted: Filter) -> str:
-    words = ["meta protocol { ip, ip6 }", f"meta l4proto {wanted.protocol}" * bool(wanted.protocol)]
-    for field, text in (("saddr", wanted.source), ("daddr", wanted.destination)):
-        words += [f"{'ip6' if ':' in text else 'ip'} {field} {ipaddress.ip_network(text)}"] if text else []
-    for field, port in (("sport", wanted.source_port), ("dport", wanted.destination_port)):
-        words += [f"th {field} {port}"] if port else []
-    return " ".join(words[bool(wanted.source or wanted.destination) :])
-
-
-def _port(wiring: Wiring, filters: list[Filter]) -> Iterable[str]:
+def _port(wiring: Wiring, filters: list[Filter], paths: Paths) -> Iterable[str]:
     index, urgent = wiring.index, wiring.urgent_tap
-    for name, rate in RATES.items():
+    for name, rate in (RATES | {"asking": RATES["neighbor"]}).items():
         yield f"limit {name}{index} {{ rate over {rate}/second burst {policers.burst(rate)} packets }}"
+    for name in RATES:
         tap = urgent if name in ("routing", "neighbor") else wiring.bulk_tap
         yield f'chain {name}{index} {{ {_police(name, index)}; fwd to "{tap}"; }}'
     yield f"chain punt{index} {{"
     yield from (f"{match} goto {name}{index}" for match, name in _CLASSES)
     yield "}"
-    redirects = "\n".join(f"{_match(each)} goto punt{index}" for each in filters)
-    # This kernel answers ARP and neighbour solicitations. Both kernels need the replies to their own.
-    yield f"""chain copy{index} {{
-        limit name neighbor{index} counter name over_neighbor accept
-        dup to "{urgent}" accept
-    }}
-    chain in{index} {{
-        type filter hook ingress device "{wiring.port}" priority 0;
-        meta pkttype other accept
-        arp operation reply goto copy{index}
-        meta protocol arp accept
-        icmpv6 type nd-neighbor-advert goto copy{index}
-        icmpv6 type nd-neighbor-solicit accept
-        {redirects}
-        meta pkttype != host goto punt{index}
-        meta protocol != {{ ip, ip6 }} goto punt{index}
-        ip6 daddr fe80::/10 goto punt{index}
-        fib daddr type {{ local, broadcast, anycast, multicast }} goto punt{index}
-        ip frag-off & 0x3fff != 0 meta priority set {_FRAGMENTED}
-    }}
-    chain out{index} {{
-        type filter hook ingress device "{wiring.fabric}" priority 0;
-        fwd to "{wiring.port}"
-    }}"""
+    for chain, limit in (("copy", "neighbor"), ("hear", "asking")):
+        over = f"limit name {limit}{index} counter name over_neighbor accept"
+        yield f'chain {chain}{index} {{ {over}; dup to "{urgent}" accept; }}'
+    yield f'chain in{index} {{ type filter hook ingress device "{wiring.port}" priority {lanes.FIRST};'
+    if paths.diverts(index) and not paths.closed:
+        learn = f"goto copy{index}" if paths.several_ces else "accept"
+        yield from lanes.to_the_ce(wiring.fabric, paths, filters, f"goto punt{index}", learn)
+    else:
+        yield from _own_traffic(wiring, filters, paths)
+    yield "}"
+    yield f'chain out{index} {{ type filter hook ingress device "{wiring.fabric}" priority 0;'
+    yield f"{lanes.onto_the_wire(wiring.port)}; }}"
+
+
+def _own_traffic(wiring: Wiring, filters: list[Filter], paths: Paths) -> Iterable[str]:
+    """This kernel answers ARP and neighbour solicitations, and the CE's daemons hear them too.
+
+    Both kernels need the replies to their own.
+    """
+    index, punt = wiring.index, f"goto punt{wiring.index}"
+    yield "meta pkttype other accept"
+    yield f"arp operation reply goto copy{index}"
+    yield f"meta protocol arp goto hear{index}"
+    yield f"icmpv6 type nd-neighbor-advert goto copy{index}"
+    if tentative := [each.local for each in map(Address.parse, paths.tentative) if each.index == index]:
+        targets = ", ".join(f"0x{each.hex()}" for each in sorted(tentative))
+        yield f"icmpv6 type nd-neighbor-solicit @th,64,128 {{ {targets} }} goto neighbor{index}"
+    yield f"icmpv6 type nd-neighbor-solicit goto hear{index}"
+    yield from (f"{lanes.match(each)} {punt}" for each in filters)
+    yield f"meta pkttype != host {punt}"
+    yield f"meta protocol != {{ ip, ip6 }} {punt}"
+    yield f"ip6 daddr fe80::/10 {punt}"
+    yield f"fib daddr type {{ local, broadcast, anycast, multicast }} {punt}"
+    yield f"meta protocol ip udp dport {policers.DHCP_CLIENT} {punt}"  # for an address that it has yet to get
+    if paths.exits and not paths.closed:
+        yield f'fib daddr oif @exits fwd to "{wiring.fabric}"'
+    yield f"ip frag-off & 0x3fff != 0 meta priority set {_FRAGMENTED}"
+
+
+def _backstop(ports: list[Wiring], paths: Paths) -> Iterable[str]:
+    """Whatever the early look at the table has missed must not pass unchecked."""
+    diverted = [each.index for each in ports if paths.diverts(each.index)]
+    barred = paths.exits if paths.closed else paths.diverted
+    if diverted or barred:
+        yield f"table inet {TABLE} {{ chain backstop {{ type filter hook forward priority {lanes.FIRST};"
+        yield from (
+            f"{way} {_set(sorted(each))} drop" for way, each in (("iif", diverted), ("oif", barred)) if each
+        )
+        yield "}\n}"
+    if paths.reassembles:  # to name conntrack is to switch reassembly on
+        yield f"table inet {TABLE} {{ chain whole {{ type filter hook prerouting priority -399;"
+        yield "notrack; ct state invalid continue; }\n}"
 
 
 def _slow_path(ports: list[Wiring], stand_ins: dict[int, str]) -> Iterable[str]:
@@ -104,11 +125,9 @@ def _slow_path(ports: list[Wiring], stand_ins: dict[int, str]) -> Iterable[str]:
     for index, name in stand_ins.items():
         yield f'chain slow{index} {{ type filter hook egress device "{name}" priority 0; goto slow; }}'
     yield "}"
-    yield f"table inet {TABLE} {{ chain slow {{ type filter hook forward priority 0;"
+    yield f"table inet {TABLE} {{ chain slow {{ type filter hook postrouting priority {-lanes.FIRST};"
     names = ", ".join(f'"{name}"' for name in stand_ins.values())
-    yield from (
-        f'oifname {{ {names} }} iifname "{wiring.port}" meta mark set {wiring.index}' for wiring in ports
-    )
+    yield from (f"oifname {{ {names} }} iif {wiring.index} meta mark set {wiring.index}" for wiring in ports)
     yield "}\n}"
 
 
@@ -133,11 +152,19 @@ def _other_tables(ports: list[Wiring], can_log: bool) -> Iterable[str]:
     yield "}\n}"
 
 
-def build(ports: list[Wiring], stand_ins: dict[int, str], filters: list[Filter], *, can_log: bool) -> str:
-    lines = [f"table netdev {TABLE} {{", *(f"counter over_{name} {{ }}" for name in RATES)]
+def build(
+    ports: list[Wiring], stand_ins: dict[int, str], filters: list[Filter], paths: Paths, *, can_log: bool
+) -> str:
+    lines = [
+        f"table netdev {TABLE} {{",
+        *(f"counter over_{name} {{ }}" for name in RATES),
+        *lanes.sets(paths),
+    ]
+    if paths.exits:
+        lines.append(f"set exits {{ type iface_index; elements = {_set(sorted(paths.exits))}; }}")
     for wiring in ports:
-        lines += _port(wiring, filters)
-    lines += ["}", *_other_tables(ports, can_log)]
+        lines += _port(wiring, filters, paths)
+    lines += ["}", *_other_tables(ports, can_log), *_backstop(ports, paths)]
     if stand_ins:
         lines += _slow_path(ports, stand_ins)
     return "\n".join(lines)

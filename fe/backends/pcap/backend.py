@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from fe.backends.contract import Decision, Host, Packet, leaving_by
+from fe.backends.contract import Decision, Host, Packet, Paths, leaving_by
 from fe.backends.pcap import lookup
 from fe.backends.pcap.fib import Fib
 from fe.backends.pcap.forwarder import Forwarder, stays_on_link
@@ -34,6 +34,14 @@ from forz.replication.table import Refusal
 _SYSCTLS = {"ipv4/ip_forward": "0"} | {f"ipv6/conf/{each}/disable_ipv6": "1" for each in ("default", "all")}
 _REASONS = {lookup.NO_ROUTE: "no route", routes.UNREACHABLE: "unreachable", routes.PROHIBIT: "prohibited"}
 _TICK = 0.2
+_FOLLOWED = {
+    "accept_local", "arp_ignore", "fib_multipath_hash_policy", "icmp_errors_use_inbound_ifaddr",
+    "ignore_routes_with_linkdown", "keep_addr_on_down", "nexthop_compat_mode", "proxy_arp", "proxy_arp_pvlan",
+    "proxy_ndp", "rp_filter",
+    # It has an ICMP limit of its own, and sends no redirects.
+    "icmp_ratelimit", "icmp_ratemask", "ratelimit", "ratemask", "send_redirects",
+}  # fmt: skip
+"""The sysctls that it forwards by, or that it leaves to the CE's kernel."""
 
 
 class PcapBackend:
@@ -44,11 +52,14 @@ class PcapBackend:
         sysctl.require(host.inner.netlink.namespace, _SYSCTLS)
         host.inner.set_up(naming.LOOPBACK)
         self._fib, self._mirrored = Fib(), MirroredLinks(host)
+        self._fib.set_paths(host.paths)
+        self._filters: list[Filter] = []
         self._plumbing = Plumbing(
             host, self._mirrored, lambda port, frame: self._forwarder.receive(port, frame), self._from_fabric
         )
         self._forwarder = Forwarder(host, self._fib, self._plumbing.senders.send, self._plumbing.punt)
         self._discovery = self._forwarder.discovery
+        host.datapath.is_answered = self._discovery.answers
         self._lineage = ""
         self._read_links()
         self._tick()
@@ -103,7 +114,21 @@ class PcapBackend:
         return found
 
     def set_filters(self, filters: list[Filter]) -> None:
-        self._forwarder.filters = list(map(Matcher, filters))
+        self._filters, self._forwarder.filters = filters, list(map(Matcher, filters))
+        self.links_changed()
+
+    def can(self, ability: str) -> bool:
+        return ability.rpartition("/")[2] in _FOLLOWED
+
+    def gaps(self) -> list[str]:
+        return []
+
+    def set_paths(self, paths: Paths) -> None:
+        self._fib.set_paths(paths)
+        self.links_changed()
+
+    def add_way_to_the_ce(self) -> None:
+        """The forwarder needs no device for that."""
 
     def resolve(self, neighbor: Neighbor) -> None:
         self._discovery.cache.use((neighbor.index, neighbor.address), time.monotonic())
@@ -197,7 +222,6 @@ class PcapBackend:
 
     def _read_static_neighbors(self) -> None:
         held = [Neighbor.parse(each) for each in self._fib.objects() if each[4] == codec.NEWNEIGH]
-        self._discovery.proxied = {(each.index, each.address) for each in held if each.flags & PROXY}
         self._discovery.cache.static = {
             (each.index, each.address): each.mac for each in held if len(each.mac) == 6
         }
@@ -210,7 +234,7 @@ class PcapBackend:
         }
         before = self._fib.links
         self._fib.set_links(mirrored)
-        self._plumbing.update(known)
+        self._plumbing.update(known, self._fib.paths, self._filters)
         if [each.canonical() for each in before.values()] == [each.canonical() for each in mirrored.values()]:
             return False
         self._read_static_neighbors()

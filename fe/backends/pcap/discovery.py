@@ -43,7 +43,6 @@ class Discovery:
     ) -> None:
         self._host, self._fib, self._send, self.release = host, fib, send, release
         self.cache: Cache[Any] = Cache(self, self._is_own)
-        self.proxied: set[Key] = set()
 
     def listed(self) -> list[Neighbor]:
         now, cache = time.monotonic(), self.cache
@@ -84,30 +83,33 @@ class Discovery:
             elif self.cache.known(key):
                 self.cache.drop(key)
 
-    def arp(self, port: int, body: bytes) -> bool:
-        """Whether the CE should see it too: its kernel needs replies, and answers as a proxy."""
+    def answers(self, port: int, target: bytes) -> bool:
+        """For any other address, the CE's kernel knows whether to. It is also asked on the socket thread."""
+        fib = self._fib
+        if fib.paths.diverts(port) and not fib.paths.closed:
+            return False
+        if len(target) == 4:
+            is_own = fib.own[INET].get(target, 32) == routes.LOCAL and target[0] != 127
+            return is_own and not fib.setting(INET, port, "arp_ignore")
+        return target not in fib.tentative and any(
+            (a.index, a.local) == (port, target) for a in fib.addresses
+        )
+
+    def arp(self, port: int, body: bytes) -> None:
         if len(body) < 28 or body[:6] != _ETHERNET_AND_IPV4 or body[6:8] not in (_REQUEST, _REPLY):
             raise Malformed
         mac, sender, target = body[8:14], body[14:18], body[24:28]
-        for_us = body[6:8] == _REQUEST and self._fib.own[INET].get(target, 32) == routes.LOCAL
-        if for_us and self._fib.setting(INET, port, "arp_ignore"):
-            return True  # the CE's kernel knows whether to answer
+        for_us = body[6:8] == _REQUEST and self.answers(port, target)
         if any(sender) and not mac[0] & 1 and self._fib.own[INET].get(sender, 32) is None:
             self.cache.learn(
                 (port, sender), mac, time.monotonic(), confirmed=body[6:8] == _REPLY, create=for_us
             )
-        if for_us and target[0] != 127:
+        if for_us:
             own = self._fib.links[port].mac
             self._send(port, mac + own + ARP + _ETHERNET_AND_IPV4 + _REPLY + own + target + mac + sender)
-            return False
-        return (
-            body[6:8] == _REPLY
-            or (port, target) in self.proxied
-            or bool(self._fib.setting(INET, port, "proxy_arp"))
-        )
 
-    def neighbor_discovery(self, port: int, packet: bytes, from_mac: bytes) -> bool:
-        """A solicitation or an advertisement. The result is as for `arp`."""
+    def neighbor_discovery(self, port: int, packet: bytes, from_mac: bytes) -> None:
+        """A solicitation or an advertisement."""
         source, body = packet[8:24], packet[40:]
         pseudo = packets.pseudo_header(source, packet[24:40], packets.ICMPV6, len(body))
         if (
@@ -124,9 +126,9 @@ class Discovery:
             known = self.cache.known((port, target))
             if (mac or known) and (not known or mac in (b"", known) or body[4] & _OVERRIDE):
                 self.cache.learn((port, target), mac or known, now, confirmed=bool(body[4] & _SOLICITED))
-            return True
-        if not any(each.index == port and each.local == target for each in self._fib.addresses):
-            return (port, target) in self.proxied or self._fib.own[INET6].get(target, 128) == routes.ANYCAST
+            return
+        if not self.answers(port, target):
+            return
         if mac and any(source):
             self.cache.learn((port, source), mac, now, confirmed=False, create=True)
         own = self._fib.links[port].mac
@@ -136,7 +138,6 @@ class Discovery:
             target, to, ADVERTISEMENT, 0, bytes([flags, 0, 0, 0]) + target + b"\2\1" + own, 255
         )
         self._send(port, to_mac + own + IPV6 + reply)
-        return False
 
     def _is_own(self, port: int) -> bool:
         return naming.owner_of(port) == self._host.id

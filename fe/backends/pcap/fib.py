@@ -8,8 +8,10 @@ import contextlib
 import errno
 from collections.abc import Mapping
 
+from fe.backends.contract import Paths
 from fe.backends.pcap.prefixes import Prefixes
 from fe.backends.pcap.routes import Hop, Routes, Shape
+from fe.router.links import BY_THE_CE
 from forz import naming
 from forz.mirror import kinds
 from forz.mirror.base import Key
@@ -28,6 +30,9 @@ class Fib:
         self.links: dict[int, Link] = {}
         self.settings: dict[str, str] = {}
         self.filters_sources = False
+        self.paths = Paths()
+        self.tentative: set[bytes] = set()
+        self.not_preferred: set[bytes] = set()
         self.names: dict[int, str] = {}
         self.addresses: list[Address] = []
         self.own: dict[int, Prefixes[int]] = {INET: Prefixes(), INET6: Prefixes()}
@@ -44,6 +49,10 @@ class Fib:
     def configure(self, settings: Mapping[str, str]) -> None:
         self.settings = dict(settings)
         self.filters_sources = any(name.endswith("/rp_filter") and on != "0" for name, on in settings.items())
+
+    def set_paths(self, paths: Paths) -> None:
+        self.paths, self.tentative = paths, {Address.parse(each).local for each in paths.tentative}
+        self.not_preferred = self.tentative | {Address.parse(each).local for each in paths.deprecated}
 
     def setting(self, family: int, device: int, name: str) -> int:
         """A sysctl for which the larger of the interface's value and that of "all" counts."""
@@ -85,7 +94,7 @@ class Fib:
     def _check(self, shape: Shape) -> None:
         if shape.nexthop and shape.nexthop not in self.nexthops:
             raise OSError(errno.EINVAL, "its nexthop object does not exist")
-        if any(hop.device not in self.links for hop in shape.hops):
+        if any(hop.device not in self.links and hop.device != BY_THE_CE for hop in shape.hops):
             raise OSError(errno.ENODEV, "its interface does not exist")
 
     def _store(self, request: bytes, removing: bool) -> None:

@@ -12,13 +12,14 @@ from fe.backends.pcap.lookup import NO_ROUTE, Decision
 from fe.backends.pcap.policer import Policer, class_of
 from fe.backends.pcap.routes import Hop
 from fe.backends.pcap.switch import Switch
-from fe.router.policers import Bucket
+from fe.router.policers import DHCP_CLIENT, Bucket
 from forz import naming
 from forz.formats import packets
 from forz.formats.packets import ARP, ICMPV6, IPV4, IPV6, TCP, UDP, Malformed
 from forz.netlink import links, routes
 from forz.netlink.codec import INET
 from forz.netlink.rules import Flow
+from forz.protocol import steering
 from forz.protocol.steering import Matcher, five_tuple
 
 FATES = ("forwarded", "punted", "slow", "dropped", "malformed")
@@ -109,12 +110,19 @@ class Forwarder:
         decision = lookup.decide(self._fib, flow)
         if routes.LOCAL <= decision.type <= routes.MULTICAST:
             return self._punt(port, frame)
-        if frame[0] & 1 or not self.accepts(port, flow):
+        paths = self._fib.paths
+        if (
+            len(flow.source) == 4
+            and (flow.protocol, flow.destination_port) == (UDP, DHCP_CLIENT)
+            and not paths.closed
+        ):
+            return self._punt(port, frame)
+        if frame[0] & 1 or paths.diverts(port) or not self.accepts(port, flow):
             return "dropped"
         hop = lookup.choose(self._fib, decision.hops, flow) if decision.hops else None
         has_options = packet[6] == 0 if packet[0] >> 4 == 6 else packet[0] != 0x45
         if has_options or self.is_beyond_us(decision, hop):
-            return self._punt(port, frame, "tcp") and "slow"
+            return "dropped" if paths.closed else self._punt(port, frame, "tcp") and "slow"
         if hop is None:
             return self._refuse(port, packet, _REFUSALS.get(decision.type))
         if packet[7 if packet[0] >> 4 == 6 else 8] <= 1:
@@ -131,18 +139,26 @@ class Forwarder:
         """Such a packet takes the slow path: the CE's kernel routes it."""
         if hop is None:
             return decision.type == lookup.UNKNOWN
-        return not (hop.plain and naming.is_port(hop.device)) or bool(
-            self._fib.links[hop.device].flags & links.NOARP
+        return (
+            not (hop.plain and naming.is_port(hop.device))
+            or hop.device in self._fib.paths.exits
+            or bool(self._fib.links[hop.device].flags & links.NOARP)
         )
 
     def _frame(self, port: int, frame: bytes) -> str:
         link, kind = self._fib.links[port], frame[12:14]
         if len(frame) < 14 or frame[6] & 1:
             raise Malformed
+        paths = self._fib.paths
+        is_diverted = paths.diverts(port) and not paths.closed
+        if is_diverted and not (frame[:6] == link.mac and steering.is_neighbor_reply(frame)):
+            return self._punt(port, frame)  # the rules have sent all else straight to the CE
         if not frame[0] & 1 and frame[:6] != link.mac:
             return "dropped"
+        is_heard = paths.several_ces or not is_diverted
         if kind == ARP:
-            return self._punt(port, frame) if self.discovery.arp(port, frame[14:]) else ""
+            self.discovery.arp(port, frame[14:])
+            return self._punt(port, frame, "neighbor") if is_heard else ""
         if kind not in (IPV4, IPV6):
             return self._punt(port, frame)
         packet = packets.in_frame(frame)
@@ -152,11 +168,8 @@ class Forwarder:
             and packet[40:41]
             and packet[40] in (SOLICITATION, ADVERTISEMENT)
         ):
-            return (
-                self._punt(port, frame)
-                if self.discovery.neighbor_discovery(port, packet, frame[6:12])
-                else ""
-            )
+            self.discovery.neighbor_discovery(port, packet, frame[6:12])
+            return self._punt(port, frame, "neighbor") if is_heard else ""
         if (
             self.filters
             and (found := five_tuple(packet))

@@ -6,6 +6,7 @@ from zlib import crc32
 
 from fe.backends.pcap.fib import Fib
 from fe.backends.pcap.routes import Hop, Shape
+from fe.router.links import BY_THE_CE
 from forz.netlink import routes, rules
 from forz.netlink.codec import INET, INET6
 from forz.netlink.rules import Flow
@@ -74,7 +75,7 @@ def _is_for(shape: Shape, source: bytes) -> bool:
 def _usable(fib: Fib, family: int, hop: Hop) -> bool:
     link = fib.links.get(hop.device)
     if link is None or link.carrier:
-        return link is not None
+        return link is not None or hop.device == BY_THE_CE
     return link.up and not fib.setting(family, hop.device, "ignore_routes_with_linkdown")
 
 
@@ -99,7 +100,7 @@ def source_for(fib: Fib, peer: bytes, device: int) -> bytes:
 
     def merit(index: int, local: bytes, length: int) -> tuple[bool, ...]:
         in_scope = len(local) == 4 or (local[:2] == b"\xfe\x80") == scoped
-        return in_scope, index == device, rules.covers(local, length, peer)
+        return in_scope, local not in fib.not_preferred, index == device, rules.covers(local, length, peer)
 
     own = [
         each

@@ -10,16 +10,18 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fe.backends.contract import HELPER_GROUP, Host, is_real_port
+from fe.backends.contract import Host, Paths, is_real_port
 from fe.backends.pcap.libpcap import Capture
-from fe.router import nftables
+from fe.mpls.labels import INSIDE
+from fe.router import lanes, nftables
 from fe.router.links import MirroredLinks, helpers
 from forz import naming
 from forz.linux import packet, sysctl, tap
 from forz.netlink import links
 from forz.netlink.codec import U32
-from forz.netlink.links import Link
+from forz.netlink.links import HELPER_GROUP, Link
 from forz.protocol.frames import OFFLOAD_BYTES
+from forz.protocol.messages import Filter
 from forz.runtime.datapath import Attachment
 
 _BURST = 256
@@ -46,7 +48,7 @@ class Plumbing:
         self._wired: dict[int, _Wired] = {}
         self._punted: list[bytes] = []
 
-    def update(self, known: dict[int, Link]) -> None:
+    def update(self, known: dict[int, Link], paths: Paths, filters: list[Filter]) -> None:
         ports = {index: link for index, link in known.items() if is_real_port(link)}
         for index, wired in list(self._wired.items()):
             intact = index in ports and all(
@@ -54,17 +56,22 @@ class Plumbing:
             )
             if not intact or wired.captures[0].size < ports[index].mtu + _HEADERS:
                 self._unwire(index)
-        self._mirrored.remove_helpers(keep={each for index in self._wired for each in helpers(index, "xij")})
+        kept = {each for index in ports for each in helpers(index, "xij" if index in self._wired else "x")}
+        self._mirrored.remove_helpers(keep=kept)
         new = ports.keys() - self._wired.keys()
         for index in new:
             self._wire(ports[index])
-        chains = []
+        lines = [f"table netdev {nftables.TABLE} {{", *lanes.sets(paths)]
         for port in filter(nftables.is_plain, ports.values()):
             end, from_port, from_fabric = helpers(port.index, "xij").values()
-            for number, (source, sink) in enumerate(((port.name, from_port), (end, from_fabric))):
-                hook = f'type filter hook ingress device "{source}" priority 0'
-                chains.append(f'chain in{port.index}_{number} {{ {hook}; fwd to "{sink}"; }}')
-        self._ruleset.load("\n".join([f"table netdev {nftables.TABLE} {{", *chains, "}"]), again=bool(new))
+            inward, outward = [f'fwd to "{from_port}"'], [f'fwd to "{from_fabric}"']
+            if paths.diverts(port.index) and not paths.closed:
+                inward = list(lanes.to_the_ce(end, paths, filters, inward[0], inward[0]))
+                outward.insert(0, f"ether daddr != {INSIDE.hex(':')} {lanes.onto_the_wire(port.name)}")
+            for number, (source, rules) in enumerate(((port.name, inward), (end, outward))):
+                hook = f'type filter hook ingress device "{source}" priority {lanes.FIRST};'
+                lines += [f"chain in{port.index}_{number} {{ {hook}", *rules, "}"]
+        self._ruleset.load("\n".join([*lines, "}"]), again=bool(new))
 
     def punt(self, port: int, frame: bytes) -> None:
         self._punted.append(bytes(OFFLOAD_BYTES) + frame)
@@ -79,7 +86,8 @@ class Plumbing:
 
     def _wire(self, port: Link) -> None:
         (end, end_name), *sinks = helpers(port.index, "xij").items()
-        self._mirrored.create(end, end_name, naming.vni_of(port.index), on_fabric=True)
+        if not self._host.inner.get(end):
+            self._mirrored.create(end, end_name, naming.vni_of(port.index), on_fabric=True)
         taps = [tap.sink(self._namespace, name, index) for index, name in sinks]
         for index, name in helpers(port.index, "xij").items():
             sysctl.write(self._namespace, {f"ipv6/conf/{name}/disable_ipv6": "1"})

@@ -99,7 +99,8 @@ INLINE int read_ipv4(struct packet *p)
     if (ip->fragment & NET16(0x3fff))
         return p->segment ? SLOW : FAST;
     read_transport(p, (u8 *)(ip + 1), ip->protocol);
-    return FAST;
+    /* A DHCP offer is for an address that the port has yet to get. */
+    return ip->protocol == 17 && (p->ports - 17) >> 16 == NET16(68) ? SLOW : FAST;
 }
 
 INLINE int is_global6(union address *address)

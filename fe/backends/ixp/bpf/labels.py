@@ -6,16 +6,18 @@ import socket
 import struct
 from collections.abc import Callable
 
-from fe.backends.contract import HELPER_GROUP, Host
+from fe.backends.contract import Host
 from fe.backends.ixp.bpf import libbpf
 from fe.mpls.entrance import Entrance
 from fe.mpls.tables import Tables
-from fe.router.links import HAIRPIN, MAX_MTU, helpers
+from fe.router.links import HAIRPIN, helpers
 from forz.formats.packets import Malformed
 from forz.linux import offloads, packet, shaper, sysctl
 from forz.linux.netlink import attach_filter
+from forz.linux.vxlan import MAX_MTU
 from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
+from forz.netlink.links import HELPER_GROUP
 
 _NAMES = {HAIRPIN: "forz-in", HAIRPIN + 1: "forz-out"}
 _PATH = struct.Struct("<13I12s")

@@ -12,6 +12,7 @@ from fe.backends.ixp.api import FATES, Port
 from fe.backends.ixp.bpf import libbpf
 from fe.backends.ixp.x10.pipeline import Pipeline
 from fe.router.links import helpers
+from fe.router.policers import DHCP_CLIENT
 from forz.formats import packets
 from forz.formats.packets import TCP, UDP, Malformed
 from forz.linux import sysctl, tap
@@ -111,7 +112,8 @@ class X10Device(Pipeline):
         if segment and protocol == TCP and len(start) > 12:
             size = (40 if six else 20) + 4 * (start[12] >> 4) + segment
         out, has_options = self.ports[verdict.port], packet[6] == 0 if six else packet[0] != 0x45
-        if has_options or packet[7 if six else 8] <= 1 or size > out.mtu:
+        is_offer = protocol == UDP and has_ports and int.from_bytes(start[2:4]) == DHCP_CLIENT
+        if has_options or is_offer or packet[7 if six else 8] <= 1 or size > out.mtu:
             return "slow"
         self.used.add((out.index, verdict.gateway or destination))
         self._senders.send(out.index, offloads + verdict.mac + out.mac + frame[12:14] + packets.aged(packet))

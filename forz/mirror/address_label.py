@@ -1,4 +1,4 @@
-"""IPv6 address labels: the example of a new kind in docs/architecture.md. The tests add it to the table."""
+"""IPv6 address labels, which choose the source address of an FE's ICMP errors. Linux announces none."""
 
 import struct
 
@@ -8,6 +8,7 @@ from forz.netlink.describe import Names
 
 _HEADER = struct.Struct("<BxBxII")
 _ADDRESS, _LABEL = 1, 2
+_AT_FIRST = [0, 1, 2, 3, 4, 5, 6, 7, 11, 12]
 
 
 class AddressLabels(Kind):
@@ -22,7 +23,7 @@ class AddressLabels(Kind):
         return codec.message(self.new, codec.CREATE | codec.REPLACE, body)
 
     def key(self, request: bytes) -> Key:
-        return self.new, _HEADER.unpack_from(request, codec.BODY), self.attributes(request)[_ADDRESS]
+        return self.new, _HEADER.unpack_from(request, codec.BODY), self.attributes(request).get(_ADDRESS)
 
     def line(self, request: bytes, names: Names) -> str:
         found = self.attributes(request)
@@ -30,5 +31,5 @@ class AddressLabels(Kind):
         return f"address label {codec.number(found[_LABEL])} for {prefix}"
 
     def is_in_use(self, requests: list[bytes]) -> bool:
-        """Linux starts with labels up to 12."""
-        return any(codec.number(self.attributes(each)[_LABEL]) > 12 for each in requests)
+        labels = sorted(codec.number(self.attributes(each)[_LABEL]) for each in requests)
+        return labels != _AT_FIRST

@@ -1,0 +1,199 @@
+"""Puts the gaps of all sorts together into the treatment, and says when that has changed."""
+
+import select
+from collections.abc import Callable, Sequence
+
+from ce.kernel.source import KernelSource
+from ce.transit import devices, firewall, hooks, routing
+from ce.transit.rules import RulesetWatch
+from ce.transit.settings import ROUTES_IPV6_MULTICAST, Settings
+from forz import naming
+from forz.linux import tc
+from forz.linux.devices import Devices
+from forz.linux.netlink import Monitor
+from forz.linux.srv6 import Srv6
+from forz.mirror import address_label, kinds
+from forz.mirror.sysctl import OF_THE_FIRST_RELEASE
+from forz.netlink import addresses, codec
+from forz.netlink.addresses import Address
+from forz.netlink.codec import BODY, INET6
+from forz.netlink.links import Link
+from forz.netlink.nftables import Item
+from forz.protocol.treatment import ADDRESS_LABELS, Gap, Treatment, Update
+
+MAX_RULESET = 48 * 2**20
+_LINKS, _ADDRESSES, _ROUTING, _RULESET, _POLLED, _IPSEC = (1 << bit for bit in range(6))
+_ALL = 2**6 - 1
+_BY_NOTE = {
+    codec.NEWLINK: _LINKS, codec.NEWADDR: _ADDRESSES, codec.NEWRULE: _ROUTING, codec.NEWNEXTHOP: _ROUTING,
+    codec.NEWNETCONF: _POLLED,
+}  # fmt: skip
+_NO_IPV6_MULTICAST = (
+    "IPv6 multicast routing does not work on ports: Linux takes only 16 bits of an interface's index for it"
+)
+_DEPRECATED, _TENTATIVE = 0x20, 0x40
+_LABELS = address_label.AddressLabels()
+
+
+class Watch:
+    """Owns the treatment as it has been logged.
+
+    What has to be read again is marked as stale, and read before the next changes are logged.
+    """
+
+    def __init__(self, known: Devices, source: KernelSource) -> None:
+        namespace = known.netlink.namespace
+        self.treatment = Treatment()
+        self.stacking = devices.Stacking()
+        self.rules, self.settings = RulesetWatch(namespace), Settings(namespace)
+        self.links: dict[int, Link] = {}
+        self.on_change: Callable[[], None] = lambda: None
+        """Called before FEs hear of a change."""
+        self._devices, self._source = known, source
+        self._ipsec, self._srv6, self._tc = (
+            hooks.Ipsec(namespace),
+            Srv6(namespace),
+            Monitor(namespace, tc.GROUPS),
+        )
+        self.monitors = [each for each in (self.rules.monitor, self._ipsec.monitor, self._tc) if each]
+        self._poller = select.poll()
+        for monitor in self.monitors:
+            self._poller.register(monitor, select.POLLIN)
+        self._stale = _ALL
+        self._judged = firewall.Judgement()
+        self._sent: list[Item] = []
+        self._must_resend = False
+        self._ipsec_gaps: list[Gap] = []
+        self._polled: tuple[list[Gap], list[Link], bytes] = ([], [], b"")
+        self._addresses: list[bytes] = []
+        self._uses = 0
+        source.on_others = self._updates
+
+    def logged(self, with_ruleset: bool) -> Update:
+        return Update(self.treatment, self._judged.part.pack() if with_ruleset else None)
+
+    def beyond_the_first_release(self) -> list[Gap]:
+        return [
+            gap for gap in self.treatment.gaps if gap.unless not in (*OF_THE_FIRST_RELEASE, ADDRESS_LABELS)
+        ]
+
+    def warnings(self) -> list[str]:
+        is_on = self.settings.values.get(ROUTES_IPV6_MULTICAST, "0") != "0"
+        return [_NO_IPV6_MULTICAST] if is_on else []
+
+    def poll(self, *, thorough: bool) -> bool:
+        """For what Linux does not announce. True if a sysctl has changed. Read the source afterwards."""
+        changed = self.settings.read(self._followed()) if thorough else self.settings.poll()
+        before, self._polled = self._polled, self._poll()
+        netlink = self._devices.netlink
+        programs = devices.inspect(netlink, self.links, self._polled[1], self.stacking) != self.stacking
+        self._stale |= (
+            _POLLED * (changed or before != self._polled) | _LINKS * programs | _RULESET * self.rules.check()
+        )
+        return changed
+
+    def _updates(self, notes: Sequence[bytes], lost: bool) -> list[Update]:
+        for note in notes:
+            self._stale |= _BY_NOTE.get(codec.class_of(note), 0)
+        self._stale |= _ALL * lost
+        for descriptor, _ in self._poller.poll(0):
+            for monitor, part in (
+                (self._tc, _LINKS),
+                (self._ipsec.monitor, _IPSEC),
+                (self.rules.monitor, _RULESET),
+            ):
+                if monitor and monitor.fileno() == descriptor:
+                    self._stale |= part
+                    if part != _RULESET:
+                        monitor.read(100_000)
+        if self._source.uses.version != self._uses:
+            self._uses, self._stale = self._source.uses.version, self._stale | _ROUTING
+        return self._catch_up() if self._stale else []
+
+    def _catch_up(self) -> list[Update]:
+        """If anything here fails, all that was stale stays so."""
+        changes = self.rules.catch_up() if self._stale & _RULESET else []
+        stale = self._stale = self._stale & ~_RULESET | _LINKS * (changes is None)
+        self._must_resend = self._must_resend or changes is None
+        elements = b"".join(
+            each for name, found in changes or () if name in self._judged.part.elements for each in found
+        )
+        if elements and not stale:
+            self.on_change()
+            return [Update(elements=elements)]
+        self._must_resend |= bool(elements)
+        if stale:
+            self._read(stale)
+        treatment, part = self._combine() if stale else self.treatment, self._judged.part
+        differs = part.items != self._sent or (self._must_resend and bool(part.items))
+        ruleset, self._sent = part.pack() if differs else None, part.items
+        self._stale, self._must_resend = 0, False
+        before, self.treatment = self.treatment, treatment
+        self.on_change()
+        return [Update(treatment, ruleset)] if ruleset is not None or treatment != before else []
+
+    def _read(self, stale: int) -> None:
+        netlink = self._devices.netlink
+        if stale & _LINKS:
+            before = [(each.name, each.mtu) for each in self._followed()]
+            self.links = {link.index: link for link in self._devices.all() if link.index < naming.HELPER_BASE}
+            stale |= _POLLED * (before != [(each.name, each.mtu) for each in self._followed()])
+        if stale & _POLLED:
+            self.settings.read(self._followed())
+            self._polled = self._poll()
+        if stale & (_LINKS | _POLLED):
+            self.stacking = devices.inspect(netlink, self.links, self._polled[1], self.stacking)
+        if stale & _LINKS:
+            self._judged = firewall.judge(self.rules.ruleset, self.links)
+            if (
+                sum(len(each) + 4 for held in self._judged.part.elements.values() for each in held.values())
+                > MAX_RULESET
+            ):
+                reason = f"the nftables ruleset's sets take more than {MAX_RULESET >> 20} MiB"
+                self._judged = firewall.Judgement([Gap(reason, [], gap.cause) for gap in self._judged.gaps])
+        if stale & _ADDRESSES:
+            self._addresses = netlink.dump(codec.GETADDR, bytes(addresses.IFADDR.size))
+        if stale & _IPSEC or (stale & _ADDRESSES and self._ipsec.has_policies):
+            own = {Address.parse(each).local for each in self._addresses if each[BODY] in codec.ADDRESS_BYTES}
+            self._ipsec_gaps = self._ipsec.gaps(own)
+
+    def _combine(self) -> Treatment:
+        judged, exits = self._judged, self.stacking.exits
+        rules = self._source.objects_of(codec.NEWRULE)
+        gaps = self.stacking.gaps + judged.gaps + self._ipsec_gaps + self._polled[0] + self.settings.gaps()
+        gaps += routing.unmirrored_rules(rules, self.links)
+        diverted = {port for gap in gaps if not gap.unless for port in gap.ports}
+        if (diverted or exits) and all(gap.ports or gap.unless for gap in gaps):
+            objects = rules + self._source.objects_of(codec.NEWNEXTHOP)
+            uses, has_marks = self._source.all_uses(), bool(judged.part.items)
+            gaps += routing.consequences(
+                diverted | set(exits), uses, objects, self.links, has_marks=has_marks
+            )
+        return Treatment(
+            gaps,
+            exits,
+            judged.reassembles,
+            self._flagged(_DEPRECATED),
+            self._flagged(_TENTATIVE),
+            self._polled[2],
+        )
+
+    def _flagged(self, flag: int) -> list[bytes]:
+        """Every port starts with a tentative link-local address, so those are left out."""
+        found = (
+            each
+            for each in self._addresses
+            if each[BODY] == INET6 and each[BODY + 2] & flag and not each[BODY + 3]
+        )
+        return [request for each in found if (request := kinds.canonical(each))]
+
+    def _followed(self) -> list[Link]:
+        return [link for link in self.links.values() if naming.is_port(link.index)]
+
+    def _poll(self) -> tuple[list[Gap], list[Link], bytes]:
+        gaps = hooks.unannounced(self._devices.netlink.namespace)
+        if self._srv6.has_keys():
+            gaps.append(Gap("SRv6 has HMAC keys, which FEs do not get", [], "SRv6 keys"))
+        if _LABELS.name in kinds.EXTENSIONS and _LABELS.is_in_use(self._source.objects_of(_LABELS.new)):
+            gaps.append(Gap("this backend does not choose addresses by their labels", unless=ADDRESS_LABELS))
+        return gaps, devices.stacked_elsewhere(self._devices.netlink), self._srv6.tunnel_source()
