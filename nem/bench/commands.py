@@ -169,20 +169,25 @@ def forward_command(
         list[str] | None,
         typer.Option("--system", metavar="NAME", help="linux, kernel, pcap, bpf or x10. Default: all."),
     ] = None,
+    setup: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="plain, nat, rules (1,000 stateless ones) or set (of 100,000)."),
+    ] = "plain",
     seconds: Seconds = 2.0,
     runs: Runs = 3,
     out: Out = OUT,
     as_json: Json = False,
 ) -> None:
     """Packets a second, TCP, table load and memory for each kind of FE, beside a plain Linux router."""
-    from nem.bench import forward, install
+    from nem.bench import forward, install, setups
 
     chosen = _choose("system", systems, forward.SYSTEMS)
+    _choose("setup", [setup], setups.NAMES)
     loaded = _load(file, routes)
     install.drop_reserved(loaded)
     _conduct(
         "forward", loaded, runs, out, wants_json(context, as_json),
-        lambda: forward.run(loaded, chosen, runs, seconds), forward.show, forward.charts,
+        lambda: forward.run(loaded, chosen, runs, seconds, setup), forward.show, forward.charts,
     )  # fmt: skip
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from forz.errors import ForzError
-from nem.bench import report, stage, table, traffic
+from nem.bench import report, setups, stage, table, traffic
 from nem.bench.report import Row
 from nem.bench.systems import MARKER, TIMEOUT
 from nem.bench.table import Table
@@ -28,7 +28,7 @@ _SOURCE, _TARGET = "172.30.9.2", str(MARKER).partition("/")[0]
 _FREEING_RATE = 150_000
 _FIGURES = (
     "seconds", "fast_path_seconds", "packets_per_second", "tcp_gbit_s", "fast_share", "nanoseconds",
-    "daemon_mb", "kernel_mb", "device_mb",
+    "daemon_mb", "kernel_mb", "device_mb", "element_ms",
 )  # fmt: skip
 
 
@@ -62,7 +62,7 @@ def _kernel_megabytes(node: Node) -> float:
 
 
 class _Bench:
-    def __init__(self, lab: Lab, routes: Table, seconds: float) -> None:
+    def __init__(self, lab: Lab, routes: Table, seconds: float, setup: str) -> None:
         self._lab, self._seconds, self._count = lab, seconds, len(routes.prefixes)
         self._ce, self._fe = lab.elements[stage.CE], lab.elements["fe1"]
         self._arguments = self._fe.arguments
@@ -70,6 +70,9 @@ class _Bench:
         lab.start()
         self._fe.stop()
         traffic.write_routes(self._ce.router, self._requests)
+        self._setup = setup
+        for router in (self._ce.router, lab.hosts["linux"]):
+            setups.configure(router, setup)
 
     def trial(self, system: str) -> dict[str, float]:
         time.sleep(self._count / _FREEING_RATE)  # the kernel frees the last table in the background
@@ -80,7 +83,7 @@ class _Bench:
         start = time.monotonic()
         traffic.write_routes(router, self._requests)
         found = {"seconds": time.monotonic() - start, "kernel_mb": _kernel_megabytes(router)}
-        found |= self._traffic("linux", router, "p2")
+        found |= self._traffic("linux", router, "p2") | self._change(router, router)
         router.run("ip", "link", "set", "p1", "down")  # which is the quick way to empty its table
         self._lab.configure("linux", self._lab.spec.configs["linux"])
         return found
@@ -110,10 +113,11 @@ class _Bench:
         wait_for(lambda: not device or loaded(), TIMEOUT, lambda: f"the {system} device is not ready.")
         self._ce.client.call("verify")
         found |= self._traffic("fe1", fe.router, "fe1-p2")
+        found |= self._change(self._ce.router, fe.router) if system != "pcap" else {}
         status = ask("status")
         if device:
             counted = status["counters"]["packets"]
-            found["fast_share"] = counted["fast"] / (counted["fast"] + counted["slow"])
+            found["fast_share"] = counted["fast"] / max(counted["fast"] + counted["slow"], 1)
             found["device_mb"] = status["device"]["memory"] / 1e6
         if system == "bpf":
             port = next(each["index"] for each in fe.client.stream("ports") if each["port"] == "p2")
@@ -124,6 +128,11 @@ class _Bench:
         found |= {"daemon_mb": int(peak) * 1024 / 1e6, "kernel_mb": _kernel_megabytes(fe.router)}
         fe.stop()
         return found
+
+    def _change(self, given_to: Node, forwarder: Node) -> dict[str, float]:
+        return (
+            {"element_ms": setups.element_milliseconds(given_to, forwarder)} if self._setup == "set" else {}
+        )
 
     def _in_sync(self) -> bool:
         def present() -> bool:
@@ -143,10 +152,10 @@ class _Bench:
         }
 
 
-def run(routes: Table, systems: list[str], runs: int, seconds: float) -> Row:
+def run(routes: Table, systems: list[str], runs: int, seconds: float, setup: str) -> Row:
     trials: dict[str, list[dict[str, float]]] = {name: [] for name in systems}
     with _lab().building() as lab:
-        bench = _Bench(lab, routes, seconds)
+        bench = _Bench(lab, routes, seconds, setup)
         for number in range(runs):
             for name in systems:  # in turn, so that a slow minute of the machine's falls on all alike
                 output.progress(f"[run {number + 1}/{runs}] {name}")
@@ -154,7 +163,7 @@ def run(routes: Table, systems: list[str], runs: int, seconds: float) -> Row:
     rows = [
         {"system": name, **dict.fromkeys(_FIGURES), **report.summarise(each)} for name, each in trials.items()
     ]
-    return {"duration": seconds, "results": rows}
+    return {"duration": seconds, "setup": setup, "results": rows}
 
 
 def show(result: Row) -> None:
@@ -168,6 +177,7 @@ def show(result: Row) -> None:
         "LOAD s": shown("seconds", ".2f"),
         "TO FAST PATH s": shown("fast_path_seconds", ".2f"),
         "FAST": shown("fast_share", ".2%"),
+        **({"ELEMENT ms": shown("element_ms", ".1f")} if result["setup"] == "set" else {}),
         "ns": shown("nanoseconds", ".0f"),
         **{f"{part.upper()} MB": shown(f"{part}_mb", ".0f") for part in ("daemon", "kernel", "device")},
     }

@@ -15,6 +15,8 @@ from nem.lab.node import Node
 
 INTERNAL_MTU = 9100
 _NODAD = 0x2
+_PLAIN_SWITCH = {f"bridge/bridge-nf-call-{each}tables": "0" for each in ("arp", "ip", "ip6")}
+"""Where br_netfilter is loaded, every bridged frame would take a detour through it."""
 
 
 @contextlib.contextmanager
@@ -47,6 +49,7 @@ def set_sysctls(node: Node, values: dict[str, str]) -> None:
 def bridge(node: Node, name: str) -> None:
     with _netlink(node) as route:
         route.link("add", ifname=name, kind="bridge", mtu=INTERNAL_MTU, br_mcast_snooping=0, state="up")
+    set_sysctls(node, _PLAIN_SWITCH)
 
 
 def join(node: Node, name: str, members: Iterable[str]) -> None:
