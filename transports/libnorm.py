@@ -25,11 +25,11 @@ class _Event(ctypes.Structure):
 
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "CreateInstance": (c_void_p, c_bool),
-    "DestroyInstance": (None, c_void_p),
     "GetDescriptor": (c_int, c_void_p),
     "GetNextEvent": (c_bool, c_void_p, POINTER(_Event), c_bool),
     "SetDebugLevel": (None, c_uint),
     "CreateSession": (c_void_p, c_void_p, c_char_p, c_uint16, c_uint),
+    "DestroySession": (None, c_void_p),
     "SetMulticastInterface": (c_bool, c_void_p, c_char_p),
     "SetMulticastLoopback": (c_bool, c_void_p, c_bool),
     "SetTTL": (c_bool, c_void_p, c_uint8),
@@ -57,6 +57,10 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
 }
 
 
+_idle: list[int] = []
+"""Instances with no session. They are used again, since the library leaks a descriptor for each."""
+
+
 @functools.cache
 def load(soname: str = SONAME) -> ctypes.CDLL:
     try:
@@ -81,7 +85,9 @@ class Session:
 
     def __init__(self, group: str, port: int, host: str, interface: str) -> None:
         self._norm = norm = load()
-        self._instance = self._must(norm.NormCreateInstance(False), "start")
+        self._instance: int | None = (
+            _idle.pop() if _idle else self._must(norm.NormCreateInstance(False), "start")
+        )
         self._session = self._must(
             norm.NormCreateSession(self._instance, group.encode(), port, _random(4)), "start"
         )
@@ -140,7 +146,10 @@ class Session:
 
     def close(self) -> None:
         if self._instance:
-            self._norm.NormDestroyInstance(self._instance)
+            self._norm.NormDestroySession(self._session)
+            while self._norm.NormGetNextEvent(self._instance, _Event(), False):
+                pass
+            _idle.append(self._instance)
         self._instance = None
 
     def _read_stream(self, stream: int) -> Iterator[tuple[int, bytes | None]]:

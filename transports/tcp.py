@@ -15,6 +15,7 @@ PORT = 7203
 MAX_QUEUED = 8 * 2**20
 _RETRY = 0.1
 _CONNECT_SECONDS = 2.0
+_GIVE_UP_MS = 10_000
 
 
 class _Connection(asyncio.BufferedProtocol):
@@ -155,6 +156,9 @@ class TcpTransport:
                     _, connection = await self._loop.create_connection(
                         lambda: _Connection(self, peer), host, port, local_addr=(self._host, 0)
                     )
+                # After a long cut, a new connection works at once, where the old one would wait for minutes.
+                sock = connection.stream.get_extra_info("socket")
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _GIVE_UP_MS)
                 await connection.closed.wait()
             await asyncio.sleep(_RETRY)
 

@@ -10,6 +10,13 @@ from forz.errors import ForzError
 from forz.text import read_text, suggest
 
 MAX_BYTES = 16 * 2**20
+MAX_KEY_PARTS = 16
+_TEXT_OR_COMMENT = re.compile(
+    r""" "{3} (?: [^"\\] | \\. | "(?!"") )*+ (?: "{3,5} | $ )  |  '{3} (?: [^'] | '(?!'') )*+ (?: '{3,5} | $ )
+    | " (?: [^"\\\n] | \\. )*+ "?  |  ' [^'\n]*+ '?  |  \# [^\n]*+ """,
+    re.VERBOSE | re.DOTALL,
+)
+_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_KEY_PARTS}}}")
 _KINDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -32,6 +39,8 @@ class Section:
 
     @staticmethod
     def parse(text: str, file: str) -> "Section":
+        if _DEEP_KEY.search(_TEXT_OR_COMMENT.sub("x", text)):  # tomllib needs the square of its length
+            raise ForzError(f"{file} has a key with more than {MAX_KEY_PARTS} parts.")
         try:
             return Section(tomllib.loads(text), file)
         except RecursionError:
