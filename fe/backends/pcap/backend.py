@@ -214,8 +214,9 @@ class PcapBackend:
         key, new = (neighbor.index, neighbor.address), request[4] == codec.NEWNEIGH
         with contextlib.suppress(FileNotFoundError):
             self._fib.apply(request if neighbor.static or not new else neighbor.request(codec.DELNEIGH))
-        self._read_static_neighbors()
         if not neighbor.flags & PROXY:
+            cache.static.pop(key, None)
+            cache.static |= {key: neighbor.mac} if new and neighbor.static and len(neighbor.mac) == 6 else {}
             cache.drop(key)
             if new and neighbor.valid:
                 cache.learn(key, neighbor.mac, time.monotonic(), confirmed=False, create=True)

@@ -91,9 +91,7 @@ class Discovery:
         if len(target) == 4:
             is_own = fib.own[INET].get(target, 32) == routes.LOCAL and target[0] != 127
             return is_own and not fib.setting(INET, port, "arp_ignore")
-        return target not in fib.tentative and any(
-            (a.index, a.local) == (port, target) for a in fib.addresses
-        )
+        return target not in fib.tentative and fib.addresses.has(target, port)
 
     def arp(self, port: int, body: bytes) -> None:
         if len(body) < 28 or body[:6] != _ETHERNET_AND_IPV4 or body[6:8] not in (_REQUEST, _REPLY):

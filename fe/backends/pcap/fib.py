@@ -4,12 +4,14 @@ What Linux does unasked when a link, an address or a nexthop goes is done here t
 would otherwise go astray until the comparison that follows.
 """
 
+import bisect
 import contextlib
 import errno
+import operator
 from collections.abc import Mapping
 
 from fe.backends.contract import Paths
-from fe.backends.pcap.prefixes import Prefixes
+from fe.backends.pcap.addresses import Addresses
 from fe.backends.pcap.routes import Hop, Routes, Shape
 from fe.router.links import BY_THE_CE
 from forz import naming
@@ -21,6 +23,7 @@ from forz.netlink.codec import BODY, INET, INET6, NEWADDR, NEWNEIGH, NEWNEXTHOP,
 from forz.netlink.links import Link
 from forz.netlink.rules import Rule
 
+_PRIORITY = operator.attrgetter("priority")
 _NO_SUCH = (errno.ENOENT, "there is no such object")
 
 
@@ -34,17 +37,19 @@ class Fib:
         self.tentative: set[bytes] = set()
         self.not_preferred: set[bytes] = set()
         self.names: dict[int, str] = {}
-        self.addresses: list[Address] = []
-        self.own: dict[int, Prefixes[int]] = {INET: Prefixes(), INET6: Prefixes()}
-        """The local table's routes that follow from addresses, each with its type."""
+        self.addresses = Addresses()
+        self.own = self.addresses.own
         self.nexthops: dict[int, list[Hop] | None] = {}
         """None for a blackhole."""
         self.rules: dict[int, list[Rule]] = {INET: [], INET6: []}
         self._objects: dict[Key, bytes] = {}
-        self._rule_requests: list[bytes] = []
+        self._rule_bodies: dict[int, list[bytes]] = {INET: [], INET6: []}
+        self._groups_of: dict[int, dict[Key, None]] = {}
+        """For each nexthop, the groups that it is or was in."""
 
     def objects(self) -> list[bytes]:
-        return [*self._objects.values(), *self._rule_requests]
+        rules = (codec.message(NEWRULE, codec.CREATE, b) for held in self._rule_bodies.values() for b in held)
+        return [*self._objects.values(), *rules]
 
     def configure(self, settings: Mapping[str, str]) -> None:
         self.settings = dict(settings)
@@ -107,54 +112,42 @@ class Fib:
         return [each for each in self._objects.values() if each[4] == kind]
 
     def _rule(self, request: bytes, removing: bool) -> None:
-        held = self._rule_requests
+        rule = Rule.parse(request)
+        held, bodies = self.rules[rule.family], self._rule_bodies[rule.family]
         if not removing:
-            Rule.parse(request)
-            held.append(request)
-        elif found := next((each for each in held if each[BODY:] == request[BODY:]), None):
-            held.remove(found)
-        else:
-            raise OSError(*_NO_SUCH)
-        held.sort(key=lambda each: Rule.parse(each).priority)
-        self.rules = {family: [Rule.parse(r) for r in held if r[BODY] == family] for family in self.rules}
+            place = bisect.bisect_right(held, rule.priority, key=_PRIORITY)
+            held.insert(place, rule)
+            bodies.insert(place, request[BODY:])
+            return
+        try:
+            place = bodies.index(request[BODY:], bisect.bisect_left(held, rule.priority, key=_PRIORITY))
+        except ValueError:
+            raise OSError(*_NO_SUCH) from None
+        del held[place], bodies[place]
 
     def _address(self, request: bytes, removing: bool) -> None:
         address = Address.parse(request)
         if address.index not in self.links and not removing:
             raise OSError(errno.ENODEV, "its interface does not exist")
         self._store(request, removing)
-        self._read_addresses()
         if not removing:
+            self.addresses.put(kinds.key(request), address)
             self._connect([address])
-        elif address.family == INET:
-            left = [each for each in self.addresses if each.family == INET]
-            if all(each.local != address.local for each in left):
-                self.routes.forget(
-                    lambda shape: (
-                        shape.table == routes.MAIN_TABLE
-                        and shape.route.attributes.get(routes.PREFSRC) == address.local
-                    )
-                )
-            if siblings := [each for each in left if each.index == address.index]:
-                self._connect([each for each in siblings if each.subnet == address.subnet])
-            else:
-                self.routes.forget(
-                    lambda shape: shape.route.family == INET and _only_on(shape, address.index)
-                )
-
-    def _read_addresses(self) -> None:
-        old, self.addresses = set(self.addresses), list(map(Address.parse, self._of(NEWADDR)))
-        if old - set(self.addresses):
-            self.own, old = {INET: Prefixes(), INET6: Prefixes()}, set()
-        for address in set(self.addresses) - old:
-            for start, length, kind in address.own_prefixes():
-                if self.own[address.family].get(start, length) != routes.LOCAL:
-                    self.own[address.family].put(start, length, kind)
+            return
+        self.addresses.remove(kinds.key(request))
+        if address.family != INET:
+            return
+        if not self.addresses.has(address.local):
+            self.routes.forget(lambda shape: shape.table == routes.MAIN_TABLE, using=address.local)
+        if self.addresses.any_on(address.index, INET):
+            self._connect(list(filter(None, [self.addresses.primary(address)])))
+        else:
+            self.routes.forget(lambda shape: shape.route.family == INET and _only_on(shape, address.index))
 
     def _connect(self, addresses: list[Address]) -> None:
         for address in addresses:
-            first = next(a for a in self.addresses if (a.index, a.subnet) == (address.index, address.subnet))
-            if first == address and self.links[address.index].up and (route := address.connected_route()):
+            is_first = self.addresses.primary(address) == address
+            if is_first and self.links[address.index].up and (route := address.connected_route()):
                 with contextlib.suppress(FileExistsError):
                     self.apply(route.request())
 
@@ -165,7 +158,8 @@ class Fib:
             ephemeral = request[4] == NEWNEIGH or (request[BODY] == INET6 and not keeps)
             if number(request[BODY + 4 : BODY + 8]) == index and (deleted or ephemeral):
                 self._store(request, removing=True)
-        self._read_addresses()
+                if request[4] == NEWADDR:
+                    self.addresses.remove(kinds.key(request))
 
     def _nexthop(self, request: bytes, removing: bool) -> None:
         identity, found = nexthops.identity(request), nexthops.attributes(request)
@@ -173,21 +167,21 @@ class Fib:
         if any(member not in self.nexthops for member, _ in members):
             raise OSError(errno.EINVAL, "a member of the group does not exist")
         self._store(request, removing)
-        groups = {
-            nexthops.identity(each): each
-            for each in self._of(NEWNEXTHOP)
-            if nexthops.GROUP in nexthops.attributes(each)
-        }
+        for member, _ in members:
+            self._groups_of.setdefault(member, {})[kinds.key(request)] = None
         if removing:
             del self.nexthops[identity]
-            self.routes.forget(lambda shape: shape.nexthop == identity)
+            self.routes.forget(lambda shape: True, using=identity)
         elif nexthops.BLACKHOLE in found:
             self.nexthops[identity] = None
         else:
             device, gateway = number(found.get(nexthops.OIF, b"")), found.get(nexthops.GATEWAY, b"")
             self.nexthops[identity] = [Hop(device, gateway, 1, nexthops.ENCAP not in found)]
-        for group_id, group in groups.items():
-            self._regroup(group_id, group, identity)
+        if members and not removing:
+            self._regroup(identity, request, identity)
+        for key in list((self._groups_of.pop if removing else self._groups_of.get)(identity, {})):
+            if group := self._objects.get(key):
+                self._regroup(nexthops.identity(group), group, identity)
 
     def _regroup(self, identity: int, group: bytes, changed: int) -> None:
         found = nexthops.attributes(group)

@@ -4,6 +4,7 @@ A neighbour behind another FE's port is asked of that FE in just the same way.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar
@@ -11,7 +12,9 @@ from typing import Generic, Protocol, TypeVar
 REACHABLE_TIME, RETRANSMIT, FORGET_AFTER = 20.0, 1.0, 300.0
 PROBES, PROBES_OF_OWNER = 3, 120
 """A known neighbour stays usable for as long as its FE's daemon may be away."""
-MAX_ENTRIES, MAX_WAITING, MAX_WAITING_IN_ALL = 65_536, 64, 8192
+MAX_ENTRIES, MAX_WAITING = 65_536, 64
+MAX_UNRESOLVED, MAX_WAITING_A_PORT = 1024, 2048
+"""Each port has these to itself, so that a scan behind one cannot starve the others."""
 
 Key = tuple[int, bytes]
 """A port's index and an address."""
@@ -46,7 +49,8 @@ class Cache(Generic[Q]):
         self.overflows = 0
         self._outside, self._is_own_port = outside, is_own_port
         self._probing: set[Key] = set()
-        self._waiting = 0
+        self._waiting: Counter[int] = Counter()
+        self._unresolved: Counter[int] = Counter()
         self._next_sweep = 0.0
 
     def known(self, key: Key) -> bytes:
@@ -59,8 +63,9 @@ class Cache(Generic[Q]):
             return mac
         entry = self.entries.get(key)
         if entry is None:
-            if len(self.entries) >= MAX_ENTRIES:
+            if len(self.entries) >= MAX_ENTRIES or self._unresolved[key[0]] >= MAX_UNRESOLVED:
                 return b""
+            self._unresolved[key[0]] += 1
             entry = self.entries[key] = Entry()
         if now - entry.confirmed > REACHABLE_TIME and not entry.probes:
             self._probing.add(key)
@@ -69,9 +74,9 @@ class Cache(Generic[Q]):
 
     def hold(self, key: Key, packet: Q) -> None:
         entry = self.entries.get(key)
-        if entry and len(entry.waiting) < MAX_WAITING and self._waiting < MAX_WAITING_IN_ALL:
+        if entry and len(entry.waiting) < MAX_WAITING and self._waiting[key[0]] < MAX_WAITING_A_PORT:
             entry.waiting.append(packet)
-            self._waiting += 1
+            self._waiting[key[0]] += 1
         else:
             self.overflows += 1
 
@@ -79,6 +84,7 @@ class Cache(Generic[Q]):
         entry = self.entries.get(key)
         if key in self.static or (entry is None and not (create and len(self.entries) < MAX_ENTRIES)):
             return
+        self._unresolved[key[0]] -= bool(entry and not entry.mac)
         entry = self.entries.setdefault(key, Entry())
         news, entry.mac = entry.mac != mac, mac
         if confirmed or news:
@@ -86,14 +92,15 @@ class Cache(Generic[Q]):
             self._probing.discard(key)
         if news:
             self._outside.changed(key, mac)
-        self._release(entry)
+        self._release(key, entry)
 
     def drop(self, key: Key) -> None:
         if entry := self.entries.pop(key, None):
             self._probing.discard(key)
+            self._unresolved[key[0]] -= not entry.mac
             entry.mac = b""
             self._outside.changed(key, b"")
-            self._release(entry)
+            self._release(key, entry)
 
     def expire(self, now: float) -> None:
         for key in [key for key in self._probing if self.entries[key].next_probe <= now]:
@@ -119,8 +126,8 @@ class Cache(Generic[Q]):
         entry.probes, entry.next_probe = entry.probes + 1, now + RETRANSMIT
         self._outside.ask(key, entry.mac)
 
-    def _release(self, entry: Entry[Q]) -> None:
+    def _release(self, key: Key, entry: Entry[Q]) -> None:
         waiting, entry.waiting = entry.waiting, []
-        self._waiting -= len(waiting)
+        self._waiting[key[0]] -= len(waiting)
         for packet in waiting:
             self._outside.release(packet, entry.mac)

@@ -58,6 +58,7 @@ class Routes:
     def __init__(self) -> None:
         self.tables: dict[int, dict[int, Prefixes[Shapes]]] = {INET: {}, INET6: {}}
         self._shapes: weakref.WeakValueDictionary[bytes, Shape] = weakref.WeakValueDictionary()
+        self._users: dict[int | bytes, weakref.WeakSet[Shape]] = {}
 
     def shape_of(self, request: bytes) -> Shape:
         key = request[BODY:DST_OFFSET] + request[DST_OFFSET + (4 if request[BODY] == INET else 16) :]
@@ -68,6 +69,9 @@ class Routes:
             if route.attributes.get(routes.DST) != routes.destination(request) or route.dst_len > 8 * size:
                 raise OSError(errno.EINVAL, "it is not in canonical form")
             shape = self._shapes[key] = Shape(route)
+            uses: list[int | bytes] = [shape.nexthop, route.attributes.get(routes.PREFSRC, b"")]
+            for used in filter(None, uses):
+                self._users.setdefault(used, weakref.WeakSet()).add(shape)
         return shape
 
     def apply(self, request: bytes, shape: Shape) -> None:
@@ -83,8 +87,9 @@ class Routes:
             self._add(held, shape, codec.flags_of(request))
         table.put(destination, shape.length, held[0].alone if len(held) == 1 else tuple(held) or None)
 
-    def forget(self, condition: Callable[[Shape], object]) -> None:
-        for shape in list(self._shapes.values()):
+    def forget(self, condition: Callable[[Shape], object], using: int | bytes = 0) -> None:
+        """`using` is a nexthop's id or a source address that has gone. Only its routes are looked at."""
+        for shape in list(self._users.pop(using, ()) if using else self._shapes.values()):
             shape.gone = shape.gone or bool(condition(shape))
 
     def dump(self, family: int, image: Image) -> Iterator[None]:
