@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from ce.absences import Absences
 from ce.feed import Feed
 from ce.roster import Entry, Roster
 from ce.vifs.taps import Vifs
@@ -18,6 +19,11 @@ from forz.runtime.element import Element
 from forz.runtime.views import Row
 
 _MAX_GAPS = 20
+_SILENT_AFTER = 3.0
+"""An FE acknowledges at least once a second."""
+_NO_ACKNOWLEDGEMENTS = (
+    "its acknowledgements have stopped: it is stuck, or the control network loses what {0} sends to {1}"
+)
 _EVENTS = {
     "snapshot": "{} has fallen too far behind the log, and gets a snapshot",
     "hold": "{} holds the routes from before this CE's reboot, until the new table has settled",
@@ -29,7 +35,7 @@ class Fes:
     """The VIFs follow the ports that an FE last reported, or on a standby those that the lead told of."""
 
     def __init__(self, element: Element, roster: Roster, vifs: Vifs, feed: Feed) -> None:
-        self.roster = roster
+        self.roster, self.absences = roster, Absences(element, roster)
         self.told: list[Roll] = []
         """As the lead last told of them."""
         self.path_changes = 0
@@ -40,6 +46,7 @@ class Fes:
         self._element, self._vifs, self._feed, self._leader = element, vifs, feed, feed.leader
         self._ports: dict[int, list[Port]] = {}
         self._problems: dict[int, list[str]] = {}
+        self._heard: dict[int, float] = {}
         self._started = time.monotonic()
         for fe, name in vifs.owners().items():  # in case the state directory was lost
             roster.put(roster.entries.get(fe) or Entry(fe, name))
@@ -51,7 +58,7 @@ class Fes:
         self._leader.remove(fe)
         self.progress.set()
         if isinstance(event, Joined):
-            self._leader.add(fe)
+            self.expect(fe)
             if (renumbered := self.roster.find(name)) and renumbered.id != fe:
                 self.forget(renumbered.id)
             self.roster.put(Entry(fe, name))
@@ -59,6 +66,15 @@ class Fes:
             self._ports.pop(fe, None)
             self._vifs.drop_carrier(fe)
             self.roster.put(Entry(fe, name, left=isinstance(event, Left)))
+
+    def expect(self, fe: int) -> None:
+        """It is about to follow this CE."""
+        self._leader.add(fe)
+        self.heard_from(fe)
+
+    def heard_from(self, fe: int) -> None:
+        self._heard[fe] = time.monotonic()
+        self.progress.set()
 
     def adopt(self, rolls: list[Roll]) -> None:
         """What the lead says of them."""
@@ -86,6 +102,8 @@ class Fes:
         self.roster.remove(fe)
 
     def forget_named(self, names: list[str]) -> None:
+        for name in (each for each in names if not self.roster.find(each)):
+            self.absences.forget(name)
         for entry in filter(None, map(self.roster.find, names)):
             if entry.id in self._element.members:
                 raise ForzError(f"{entry.name} is still a member. Stop it first.")
@@ -137,11 +155,18 @@ class Fes:
         outcome, log = self.outcome(fe), self._leader.log
         waiting = log.changes_after(cursor.installed) if cursor.start else 0
         caught_up = bool(cursor.start) and not cursor.ack.doubt and not waiting
-        return views.element_row(fe, name, FE, views.fe_state(outcome, caught_up), profile) | {
+        is_silent = time.monotonic() - self._heard.get(fe, 0) > max(
+            _SILENT_AFTER, profile.dead if profile else 0
+        )
+        troubles = [
+            _NO_ACKNOWLEDGEMENTS.format(self._element.options.name, name)
+        ] * is_silent + self._problems.get(fe, [])
+        state = views.IMPAIRED if troubles else views.fe_state(outcome, caught_up)
+        return views.element_row(fe, name, FE, state, profile) | {
             "routes": cursor.ack.routes if outcome.number else None,
             "lag": waiting,
             "lag_seconds": round(log.age_after(cursor.installed, time.monotonic()), 3) if waiting else 0.0,
-            "warnings": cursor.report.warnings + self._problems.get(fe, []),
+            "warnings": troubles + cursor.report.warnings,
             **views.outcome_fields(outcome),
         }
 
@@ -150,7 +175,7 @@ class Fes:
         if report.ports != previous.ports or not previous.version:
             self._follow(fe, report.ports)
             self.on_ports()
-        if report.outcome.number and not report.outcome.holding:
+        if report.outcome.number and not report.outcome.holding and self._element.association.profile.is_new:
             self._element.announce(fresh=False)
         before = {port.index: (port.present, port.carrier) for port in previous.ports}
         for port in report.ports:

@@ -27,6 +27,10 @@ class Paths:
         self._problem = ""
         self._awaited: set[int] = set()
 
+    @property
+    def is_broken(self) -> bool:
+        return bool(self._problem)
+
     def heard_from(self, fe: int) -> None:
         if fe in self._awaited and self._has_joined(fe):
             self.update()
@@ -36,7 +40,10 @@ class Paths:
             if check:
                 self._lanes.check()
             self._lanes.follow(self._wanted())
-            self._problem = ""
+            self._problem, prober = "", self._element.health.prober
+            prober.has_lanes = bool(self._lanes.made)
+            ports = (link for link in self._watch.links.values() if naming.is_port(link.index) and link.up)
+            prober.port_mtu = max((link.mtu for link in ports), default=1500)
         except (ForzError, OSError) as error:
             self._problem = (
                 f"what must go by the CE is dropped, since its path cannot be made: {explain(error)}"

@@ -57,7 +57,7 @@ class ControlElement:
     def __init__(self, element: Element, settings: Settings) -> None:
         self._element, self._settings = element, settings
         transports.check(settings.transport)
-        roster = Roster(element.options.state_dir)
+        roster = Roster(element.disk)
         self._devices = devices = element.open_router()
         if not devices.label(CE):  # later it is the operator's to switch off
             sysctl.require(devices.netlink.namespace, sysctl.ROUTER)
@@ -100,7 +100,7 @@ class ControlElement:
         for service in self._services:
             peers.lead_commands |= service.commands()
 
-        if stored.FILE.exists(element.options.state_dir):
+        if element.disk.exists(stored.FILE):
             self._form_team()
         self.reconfigure(element.options, settings)
         self._announce_services()
@@ -120,8 +120,16 @@ class ControlElement:
         return self._inspection.commands() | self._edits.commands() | passed_on
 
     def status(self) -> dict[str, Any]:
-        parts = (self._peers.team, *self._services, self._placement, self._paths, self._element.failures)
-        return self._inspection.status([each for part in parts if part for each in part.warnings()])
+        parts = (
+            self._peers.team,
+            *self._services,
+            self._placement,
+            self._paths,
+            self._fes.absences,
+            self._element.failures,
+        )
+        warnings = [each for part in parts if part for each in part.warnings()]
+        return self._inspection.status(warnings, is_broken=self._paths.is_broken)
 
     def close(self) -> None:
         """The VIFs stay, with their carrier, so that the routing daemon notices nothing of a restart."""
@@ -132,6 +140,7 @@ class ControlElement:
         self._feed.stop()
         if self._element.released:
             self._paths.close()
+            self._fes.roster.set_company(messages.Company())
             for fe in list(self._fes.roster.entries):
                 self._fes.forget(fe)
             self._devices.set_label(CE, "")
@@ -152,6 +161,7 @@ class ControlElement:
         member = event.member
         if member.profile.role != FE:
             self._peers.names[member.id] = member.profile.name
+            self._fes.absences.membership(event)
             self._form_team()
             return
         assert self._element.transport
@@ -164,12 +174,12 @@ class ControlElement:
         if self._led != peers.is_lead:
             self._led = peers.is_lead
             for fe in list(leader.cursors):
-                leader.add(fe)
+                self._fes.expect(fe)
             self._placement.pass_on()
             self._paths.update()
             name = element.profiles()[element.lead].name
             element.journal.note("lead", f"{name} now leads: the FEs follow it", name)
-        leader.inherits = bool(peers.team and peers.names) and not element.association.profile.fresh
+        leader.inherits = bool(peers.team and peers.names) and not element.association.profile.is_new
         if peers.team:
             peers.team.share_soon()
 
@@ -188,7 +198,7 @@ class ControlElement:
             self._peers.team.receive(message)
         elif self._peers.is_lead:
             self._feed.wake()
-            self._fes.progress.set()
+            self._fes.heard_from(message.source)
             self._feed.leader.receive(message.source, message.type, message.payload, time.monotonic())
             self._paths.heard_from(message.source)
 
@@ -207,6 +217,7 @@ class ControlElement:
         self._paths.update(check=True)
         self._fes.mend_vifs()
         self._announce_services()
+        self._fes.absences.update()
         self._placement.pass_on()
 
     def _announce_services(self) -> None:

@@ -1,9 +1,13 @@
-"""The FEs that belong to this router, present or not. Kept on disk, so a restart forgets no lost FE."""
+"""What belongs to this router, present or not.
+
+Kept on disk, so that a restart forgets nothing that is lost.
+"""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from forz import state
+from forz.protocol.messages import Company
+from forz.runtime.disk import Disk
 
 
 @dataclass
@@ -17,15 +21,18 @@ class Entry:
 @dataclass
 class _Stored:
     fes: list[Entry] = field(default_factory=list)
+    company: Company = field(default_factory=Company)
 
 
 _FILE = state.File("roster.json", _Stored, version=1)
 
 
 class Roster:
-    def __init__(self, directory: Path) -> None:
-        self._directory = directory
-        self.entries = {entry.id: entry for entry in _FILE.load(directory).fes}
+    def __init__(self, disk: Disk) -> None:
+        self._disk, stored = disk, disk.load(_FILE)
+        self.entries = {entry.id: entry for entry in stored.fes}
+        """The FEs."""
+        self.company = stored.company
         self._save()
 
     def name(self, fe: int) -> str:
@@ -39,9 +46,14 @@ class Roster:
             self.entries[entry.id] = entry
             self._save()
 
+    def set_company(self, company: Company) -> None:
+        if company != self.company:
+            self.company = company
+            self._save()
+
     def remove(self, fe: int) -> None:
         del self.entries[fe]
         self._save()
 
     def _save(self) -> None:
-        _FILE.save(self._directory, _Stored(list(self.entries.values())))
+        self._disk.save(_FILE, _Stored(list(self.entries.values()), self.company))

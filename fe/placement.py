@@ -6,7 +6,6 @@ It is stored before it is run, so that the services need no CE after a restart.
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from fe.service import Assigned, Service
 from forz import naming, state
@@ -15,15 +14,16 @@ from forz.protocol import declared, payload, services
 from forz.protocol.declared import BfdSession
 from forz.protocol.services import Receipt
 from forz.runtime.api import Command, Items
+from forz.runtime.disk import Disk
 
 FILE = state.File("duties.json", Assigned, version=1)
 
 
 class Placement:
-    def __init__(self, directory: Path, running: Sequence[Service], settled: Callable[[], None]) -> None:
+    def __init__(self, disk: Disk, running: Sequence[Service], settled: Callable[[], None]) -> None:
         """`settled` is called once a new part is in force, since the services may then have new warnings."""
-        self._directory, self._services, self._settled = directory, running, settled
-        self._current = FILE.load(directory)
+        self._disk, self._services, self._settled = disk, running, settled
+        self._current = disk.load(FILE)
 
     def start(self) -> None:
         for service in self._services:
@@ -33,11 +33,11 @@ class Placement:
         return {"duties": self._set, "bfd-sessions": self._set_sessions}
 
     def forget(self) -> None:
-        FILE.remove(self._directory)
+        self._disk.remove(FILE)
 
     def _adopt(self, wanted: Assigned) -> None:
         if wanted != self._current:
-            FILE.save(self._directory, wanted)
+            self._disk.save(FILE, wanted)
             self._current = wanted
         self.start()
 

@@ -30,6 +30,7 @@ from forz.linux import neighbors
 from forz.linux.netlink import Monitor
 from forz.mirror.address import Addresses
 from forz.mirror.link import Links
+from forz.netlink.links import Link
 from forz.protocol import mpls, payload, services
 from forz.protocol.association import Joined, Left, Lost, Member
 from forz.protocol.envelope import ALL_CES, Message, Type
@@ -45,6 +46,9 @@ from forz.runtime.worker import Worker
 
 _LONE_CHANGE = 256
 _NEWS_A_DATAGRAM = 4
+_TOO_MANY_DETOURS = (
+    "more BFD sessions are down than HELLO can list. Other FEs use the rest until routing drops them"
+)
 
 
 @dataclass(frozen=True)
@@ -72,9 +76,7 @@ class ForwardingElement:
         leftovers.clear(self._devices, self._ports, f"{settings.backend}-{settings.device}")
         self._ports.choose(settings.ports)
         self._refresher = Worker(self._refresh)
-        self._treater = Treater(
-            element.options.state_dir, self._devices, element.failures, self._describe_soon
-        )
+        self._treater = Treater(element.disk, self._devices, self._describe_soon)
         host = Host(
             element.options.id, self._devices, element.outer, element.data.address, element.datapath,
             functools.partial(element.socket_thread.send, Type.NEIGHBOR), self._suspect,
@@ -83,9 +85,11 @@ class ForwardingElement:
         self._backend = create_backend(host)
         self._detours = Detours(Substitutes(self._backend))
         self._detouring = Worker(self._detours.step)
-        self._engine = EngineClient(self._devices.netlink.namespace, element.failures)
+        self._engine = EngineClient(
+            self._devices.netlink.namespace, element.failures, element.options.dead_interval
+        )
         self._services = self._make_services()
-        self._placement = Placement(element.options.state_dir, self._services, self._refresher.wake)
+        self._placement = Placement(element.disk, self._services, self._refresher.wake)
         on_outcome = functools.partial(element.journal.outcome, element.options.name)
         self._follower = Follower(element.options.id, self._detours, element.send, on_outcome, self._treater)
         self._worker = Worker(self._step)
@@ -95,6 +99,8 @@ class ForwardingElement:
         self._queries = Queries(element.send, self._for_the_ce, element.failures.of_command)
         element.failures.on_change = self._refresher.wake
         self._lead = 0
+        self._without_bfd: set[int] = set()
+        self._unannounced = 0
         self._filters: list[Filter] = []
         for devices, groups in (
             (self._devices, Links.groups + Addresses.groups),
@@ -171,6 +177,8 @@ class ForwardingElement:
         lead = self._element.members.get(rules.lead)
         self._treater.follow(lead.profile.data.host if lead else "", several=len(rules.ces) > 1)
         self._detours.avoid(rules.detours)
+        if self._unusable() != self._detours.unusable:
+            self._refresher.wake()
         self._detouring.wake()
         if (filters := [replace(each, id=0) for each in rules.inbound()]) != self._filters:
             self._filters = filters
@@ -243,9 +251,16 @@ class ForwardingElement:
     def _avoid(self, dead: list[Detour], unusable: set[int]) -> None:
         """The other FEs hear of the dead next hops. The VIFs of unusable ports lose carrier."""
         self._element.announce(detours=dead)
-        if unusable != self._detours.unusable:
-            self._detours.unusable = unusable
+        before = self._without_bfd, self._unannounced
+        self._without_bfd, self._unannounced = (
+            unusable,
+            len(dead) - len(self._element.association.profile.detours),
+        )
+        if before != (self._without_bfd, self._unannounced):
             self._refresher.run()
+
+    def _unusable(self) -> set[int]:
+        return set(self._ports.links) if self._element.association.profile.is_cut_off else self._without_bfd
 
     def _step(self, now: float) -> float:
         deadline = self._follower.step(now)
@@ -272,12 +287,16 @@ class ForwardingElement:
 
     def _refresh(self, now: float) -> float:
         problems = self._ports.refresh()
+        self._detours.unusable = self._unusable()
         self._backend.links_changed()
         self._treater.refresh()
+        links = [link for link in self._devices.all() if naming.is_port(link.index)]
+        self._tell_the_prober(links)
         for service in self._services:
             service.refresh()
-        warnings = problems + self._mtu_warnings() + self._backend.warnings() + self._transport_problem
+        warnings = problems + self._mtu_warnings(links) + self._backend.warnings() + self._transport_problem
         warnings += [each for service in self._services for each in service.warnings()]
+        warnings += [_TOO_MANY_DETOURS] * bool(self._unannounced)
         for warning in warnings:
             if warning not in self._follower.report.warnings:
                 self._element.journal.warn("warning", warning, self._element.options.name)
@@ -295,9 +314,19 @@ class ForwardingElement:
         self._worker.wake()
         return now + (2 if problems or failed else 60)
 
-    def _mtu_warnings(self) -> list[str]:
+    def _tell_the_prober(self, links: list[Link]) -> None:
+        """The CE gives carrier only to the ports of FEs that it hears, so this one should hear them too."""
+        health, paths, own = self._element.health, self._treater.paths, self._element.options.id
+        owners = {
+            naming.owner_of(each.index): each.altname.partition(":")[0] for each in links if each.carrier
+        }
+        health.names |= owners
+        health.prober.reach.expected = owners.keys() - {own} if self._lead else ()
+        health.prober.port_mtu = max((each.mtu for each in links if each.up), default=1500)
+        health.prober.has_lanes = paths.all_diverted or bool(paths.exits)
+
+    def _mtu_warnings(self, links: list[Link]) -> list[str]:
         data = self._element.outer.get(self._element.data.link.index)
-        links = [link for link in self._devices.all() if naming.is_port(link.index)]
         largest = max(links, key=lambda link: (link.mtu, link.index in self._ports.links), default=None)
         if not data or not largest or largest.mtu + FABRIC_OVERHEAD <= data.mtu:
             return []

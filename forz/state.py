@@ -4,6 +4,7 @@ Each has a version of its own, since a daemon refuses a file from a later one. A
 no new version: a release skips keys that it does not know.
 """
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -51,10 +52,14 @@ class File(Generic[T]):
     def save(self, directory: Path, state: T) -> None:
         path = directory / self.name
         temporary = path.with_suffix(".new")
+        text = json.dumps({"version": self.version, **msgspec.to_builtins(state)}, indent=1)
+        with contextlib.suppress(OSError, ValueError):
+            if path.read_text() == text:
+                return
         try:
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             with temporary.open("w") as file:
-                json.dump({"version": self.version, **msgspec.to_builtins(state)}, file, indent=1)
+                file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
             temporary.replace(path)
@@ -64,6 +69,8 @@ class File(Generic[T]):
             finally:
                 os.close(folder)
         except OSError as error:
+            with contextlib.suppress(OSError):
+                temporary.unlink()
             raise ForzError(f"cannot write the state file {path}: {error.strerror}.") from None
 
     def remove(self, directory: Path) -> None:

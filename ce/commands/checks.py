@@ -126,8 +126,12 @@ class Checks:
         yield [{"released": [*map(self._fes.roster.name, released), *names]}]
 
     async def _forget(self, name: str) -> Items:
-        if self._fes.roster.find(name) is None:
-            known = (each.name for each in self._fes.roster.entries.values())
-            raise ForzError(f"this router has no FE {name}. {suggest(name, known)}")
+        known = [*(each.name for each in self._fes.roster.entries.values()), *self._fes.absences.names()]
+        if name not in known:
+            raise ForzError(f"this router has no FE, CE or service {name}. {suggest(name, known)}")
         self._fes.forget_named([name])
+        if team := self._peers.team:
+            for ce in (n for n, each in self._peers.names.items() if each == name):
+                team.drop_routes_of(ce)
+            team.share_soon()
         yield [{"forgotten": name}]

@@ -8,11 +8,10 @@ from ce.peers import Peers
 from forz import naming
 from forz.errors import ForzError
 from forz.linux.devices import Devices
-from forz.protocol.messages import CE, FE
+from forz.protocol.messages import CE, FE, Profile
 from forz.runtime import views
 from forz.runtime.api import Command, Items
 from forz.runtime.element import Element
-from forz.runtime.views import Row
 
 
 class Inspection:
@@ -26,7 +25,7 @@ class Inspection:
     def of_the_lead(self) -> dict[str, Command]:
         return {"neighbors": self._neighbors, "trace": self._trace, "traffic": self._traffic}
 
-    def status(self, warnings: list[str]) -> dict[str, Any]:
+    def status(self, warnings: list[str], *, is_broken: bool) -> dict[str, Any]:
         team, profiles = self._peers.team, self._element.profiles()
         if self._peers.is_lead:
             fes = [self._fes.row(fe) for fe in sorted(self._fes.roster.entries)]
@@ -36,14 +35,23 @@ class Inspection:
                 for each in self._fes.told
             ]
         others = [n for n, each in sorted(self._element.members.items()) if each.profile.role == CE]
+        absent, missing = self._fes.absences.ces(), self._fes.absences.services()
+        is_broken |= bool(absent or missing or (team and team.silent()))
+        held = set(team.absent() if team else ()) - {n for n, _, _ in absent}
+        absent += [(n, self._peers.names.get(n, f"id {n}"), "lost") for n in sorted(held)]
+        present = [
+            (n, profiles[n].name, self._state_of(n, profiles[n])) for n in (self._element.options.id, *others)
+        ]
         ces = [
-            self._ce_row(ce) for ce in (self._element.options.id, *others, *(team.absent() if team else ()))
+            views.element_row(n, name, CE, state, profiles.get(n)) | (team.facts(n) if team else {})
+            for n, name, state in present + absent
         ]
         ces[0] |= {"routes": self._leader.routes, "warnings": warnings}
         return {
             "transport": self._element.association.profile.transport,
             "lead": profiles[self._element.lead or self._element.options.id].name,
-            "in_sync": {row["state"] for row in fes} - {"left"} == {"in_sync"},
+            "in_sync": {row["state"] for row in fes} - {"left"} == {"in_sync"} and not is_broken,
+            "lost_services": missing,
             "elements": [*ces, *fes],
             "detours": views.detours(self._element.datapath.rules.detours, self._devices),
             "counters": {
@@ -54,16 +62,10 @@ class Inspection:
             },
         }
 
-    def _ce_row(self, ce: int) -> Row:
-        profile = self._element.profiles().get(ce)
-        if profile is None:
-            state, name = "lost", self._peers.names.get(ce, f"id {ce}")
-        else:
-            leads, name = ce == self._element.lead, profile.name
-            state = "active" if leads else "syncing" if profile.fresh else "standby"
-        return views.element_row(ce, name, CE, state, profile) | (
-            self._peers.team.facts(ce) if self._peers.team else {}
-        )
+    def _state_of(self, ce: int, profile: Profile) -> str:
+        if ce == self._element.lead:
+            return "active"
+        return views.IMPAIRED if profile.is_cut_off else "syncing" if profile.fresh else "standby"
 
     async def _ports(self) -> Items:
         addresses = self._devices.addresses()

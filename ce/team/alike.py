@@ -73,7 +73,7 @@ class Alike:
     def hear(self, peer: int, share: Share) -> bool:
         """True if it is news."""
         before, self._told[peer] = self._told.get(peer), share
-        return before is None or replace(before, fes=[]) != replace(share, fes=[])
+        return before is None or replace(before, fes=share.fes, company=share.company) != share
 
     def forget(self, peer: int) -> None:
         self._told.pop(peer, None)

@@ -11,6 +11,9 @@ class StoredRegister:
     owner: int
     value: str
 
+    def __post_init__(self) -> None:
+        bytes.fromhex(self.value)
+
 
 @dataclass
 class Stored:
@@ -25,6 +28,11 @@ class Stored:
     generation: int = 0
     token: str = ""
     """Of the last nftables ruleset that came from another CE."""
+
+    def __post_init__(self) -> None:
+        bytes.fromhex("".join((self.seen or {}).values()))
+        if not all(map(str.isdecimal, self.lineages)):
+            raise ValueError("a lineage must have the id of a CE")
 
 
 FILE = state.File("team.json", Stored, version=1)

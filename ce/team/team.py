@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from ce.feed import Feed
 from ce.fes import Fes
@@ -32,7 +33,8 @@ from transports.tcp import TcpTransport
 
 _PORT = 7209
 _CALM, _SCAN_A_ROUTE, _ROUTINE_SCAN = 0.02, 1e-5, 30.0
-_SHARE_AGAIN = 1.0
+_SHARE_AGAIN, _SILENT_AFTER = 1.0, 3.0
+_SILENT = "its changes do not arrive: it is stuck, or the connection between the CEs is blocked"
 
 
 class Team:
@@ -53,9 +55,9 @@ class Team:
     ) -> None:
         self._element, self._devices, self._feed, self._fes = element, devices, feed, fes
         self._id, self._lineage, self._policy = element.options.id, devices.label(CE), policy
-        stored = FILE.load(element.options.state_dir)
+        stored = element.disk.load(FILE)
         known = stored.lineage == self._lineage
-        stored = stored if known else Stored(fresh=element.association.profile.fresh)
+        stored = stored if known else Stored(fresh=element.association.profile.is_new)
         namespace = devices.netlink.namespace
         self.union = Union(self._id, Netlink(namespace), lambda: "bgp" in detection.running(namespace))
         for peer, lineage in stored.lineages.items():
@@ -75,6 +77,7 @@ class Team:
         )
         self._linked: dict[int, int] = {}
         self._heard: set[int] = set()
+        self._heard_at: dict[int, float] = {}
         self._holds: dict[int, Hold] = {}
         self._scan: Iterator[None] | None = None
         self._ready = False
@@ -110,6 +113,7 @@ class Team:
         self._worker.wake()
 
     def receive(self, message: Message) -> None:
+        self._heard_at[message.source] = time.monotonic()
         if message.type == Type.SHARE:
             self._take(message.source, payload.decode(Share, payload.expand(message.payload)))
         else:
@@ -137,8 +141,24 @@ class Team:
         profile = self._element.profiles().get(ce)
         lacking = profile.lacks(self._feed.leader.extensions_in_use) if profile else []
         warnings = [f"its version of Forz does not know any {name}. Upgrade it" for name in lacking]
+        warnings += [_SILENT] * (ce in self.silent())
         warnings += self._alike.differences(ce, self._causes())
         return {"offers": offers, "stale": offers if held is None else held, "warnings": warnings}
+
+    def silent(self) -> list[int]:
+        """The CEs whose HELLOs come, and nothing else."""
+        peers, now = self._peers(), time.monotonic()
+        patience = {
+            n: max(_SILENT_AFTER, peers[n].profile.dead)
+            for n in self._linked
+            if n in peers and not peers[n].paused
+        }
+        return [n for n, seconds in patience.items() if now - self._heard_at[n] > seconds]
+
+    def drop_routes_of(self, ce: int) -> None:
+        if ce in self._holds:
+            self._release(ce)
+            self._worker.wake()
 
     def absent(self) -> list[int]:
         return sorted(ce for ce in self.union.absent if len(self.union.offers[ce]))
@@ -163,7 +183,7 @@ class Team:
         self._feed.source.on_notes = None
         self._transport.close()
         if self._element.released:
-            FILE.remove(self._element.options.state_dir)
+            self._element.disk.remove(FILE)
 
     def _notice(self, notes: list[bytes], lost: bool) -> None:
         self.union.notice(notes, lost)
@@ -208,7 +228,7 @@ class Team:
             self._exchange.remove(peer)
         for peer, member in peers.items():
             if peer not in self._linked and member.profile.team_port:
-                self._linked[peer] = member.run
+                self._linked[peer], self._heard_at[peer] = member.run, now
                 if peer < self._id:
                     self._transport.connect(
                         peer, member.profile.control.host, {"port": member.profile.team_port}
@@ -244,14 +264,14 @@ class Team:
 
     def _mature(self) -> None:
         """A CE stops being fresh once it is in step with one that is not, and nothing is held for it."""
-        if self._element.association.profile.fresh and self._linked:
+        if self._element.association.profile.is_new and self._linked:
             peers, followers = self._peers(), self._exchange.followers
             synced = all(
                 n in self._heard and followers[n].in_sync and self._exchange.has_ours(n) for n in self._linked
             )
-            if synced and any(not each.profile.fresh for each in peers.values()):
+            if synced and any(not each.profile.is_new for each in peers.values()):
                 self._element.announce(fresh=False)
-        if self._element.association.profile.fresh != self._stored_fresh:
+        if self._element.association.profile.is_new != self._stored_fresh:
             self._save()
 
     def _sync(self) -> None:
@@ -280,17 +300,19 @@ class Team:
         self._shared_at = now
         leads = self._element.lead == self._id
         share = self._alike.share(leads, self._fes.rolls() if leads else [], self._causes())
+        share = replace(share, company=self._fes.absences.company) if leads else share
         self.send(list(self._linked), Type.SHARE, payload.compress(payload.encode(share)))
 
     def _take(self, peer: int, share: Share) -> None:
         if share.leads and peer == self._element.lead:
             self._fes.adopt(share.fes)
+            self._fes.absences.update(share.company or None)
         if self._alike.hear(peer, share):
             self._sync()
         self._heard.add(peer)
 
     def _save(self) -> None:
-        self._stored_fresh = self._element.association.profile.fresh
+        self._stored_fresh = self._element.association.profile.is_new
         lineages = {str(ce): each.lineage for ce, each in self.union.offers.items() if ce != self._id}
         stored = self._alike.store(Stored(self._lineage, self._stored_fresh, lineages))
-        FILE.save(self._element.options.state_dir, stored)
+        self._element.disk.save(FILE, stored)

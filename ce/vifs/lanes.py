@@ -66,7 +66,9 @@ class Lanes:
     def _make(self, port: int, lane: Lane) -> None:
         self.made[port], end = None, _device(port)
         name = f"forz{naming.vni_of(port):x}"
-        if not self._inner.get(end):
+        if link := self._inner.get(end):
+            vxlan.set_source(self._inner, link, self._local)
+        else:
             details = {vxlan.VNI: U32.pack(naming.vni_of(port)), vxlan.PORT: vxlan.CE_PORT.to_bytes(2)}
             where = {links.NET_NS_FD: U32.pack(self._namespace.descriptor)}
             vxlan.create(self._outer, end, name, details | {vxlan.LOCAL: self._local}, where)

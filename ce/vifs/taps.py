@@ -7,6 +7,7 @@ A VIF outlives the daemon and its FE, and goes only when its port is taken out o
 import contextlib
 import functools
 import os
+from dataclasses import replace
 
 from ce.kernel.source import KernelSource
 from ce.vifs.keeper_client import KeeperClient
@@ -37,10 +38,15 @@ class Vifs:
         self._devices, self._source, self._datapath = devices, source, datapath
         self._namespace = devices.netlink.namespace
         self._taps: dict[int, int] = {}
+        self._as_last_seen: dict[int, Port] = {}
+        """Each port while it had its VIF.
+
+        Its FE follows a deletion, and then no longer knows its addresses.
+        """
         self._keeper = KeeperClient(self._namespace, self._taps.values, failures)
 
     def adopt(self) -> bool:
-        """Take over the VIFs of an earlier run. False if they have been without carrier meanwhile."""
+        """Take over the VIFs of an earlier run. False if they are gone, or have been without carrier."""
         kept = {tap.name_of(descriptor): descriptor for descriptor in self._keeper.open()}
         unbroken = True
         for link in self._devices.all():
@@ -55,7 +61,7 @@ class Vifs:
                 self._attach(link.name, link.index)
         for descriptor in kept.values():
             os.close(descriptor)
-        return unbroken
+        return unbroken and bool(self._taps)
 
     def owners(self) -> dict[int, str]:
         """The name of each FE that has a VIF, by its id."""
@@ -75,6 +81,13 @@ class Vifs:
             link = self._devices.get(index)
             if (
                 not link
+                and index in wanted
+                and (old := self._as_last_seen.get(index))
+                and old.name == wanted[index].name
+            ):
+                wanted[index] = replace(old, carrier=wanted[index].carrier)
+            if (
+                not link
                 or index not in wanted
                 or link.altname not in ("", naming.altname(name, wanted[index].name))
             ):
@@ -85,6 +98,7 @@ class Vifs:
                 if port.index not in self._taps:
                     self._create(name, port)
                 self._set_carrier(port.index, port.carrier)
+                self._as_last_seen[port.index] = port
             except OSError as error:
                 vif = naming.port_name(name, port.name)
                 problems.append(f"cannot make the VIF {vif} for port {port.name}: {error.strerror}")
@@ -144,6 +158,7 @@ class Vifs:
 
     def _remove(self, index: int) -> None:
         self._datapath.detach(index)
+        self._as_last_seen.pop(index, None)
         os.close(self._taps.pop(index))
         with contextlib.suppress(OSError):  # the operator has already deleted it
             self._devices.delete(index)

@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import gc
 import logging
+import os
 import socket
 import sys
 from pathlib import Path
@@ -17,6 +18,7 @@ from fe.bgp.manager import Manager
 from fe.bgp.pool import Process
 from fe.bgp.tunnel import Tunnel
 from fe.bgp.views import Views
+from forz import logs
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
 from forz.protocol import services
@@ -62,10 +64,17 @@ async def _serve(manager: Manager, address: str) -> None:
         await manager.run()
 
 
+async def _beat() -> None:
+    while os.write(sys.stdout.fileno(), b"."):
+        await asyncio.sleep(1)
+
+
 async def _in_router(orders: ManagerOrders) -> None:
     daemon, own = await Remote.open(orders.daemon), orders.id
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(daemon.watch())
+        if orders.beats:
+            tasks.create_task(_beat())
         standby = tasks.create_task(_hold(daemon, active=False))
         await _stand_by(daemon, own)
         tasks.create_task(_hold(daemon, active=True))
@@ -93,8 +102,7 @@ async def _alone(orders: ManagerOrders) -> None:
 
 def main() -> None:
     orders = msgspec.json.decode(sys.stdin.readline(), type=ManagerOrders)
-    logging.basicConfig(format=f"%(asctime)s {orders.name} %(levelname)s %(message)s", level=logging.WARNING)
-    logging.getLogger("forz").setLevel(orders.log_level)
+    logs.set_up(orders.name, orders.log_level)
     gc.set_threshold(100_000)  # tables hold no cycles, and walking them is slow
     status = 0
     try:

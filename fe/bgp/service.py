@@ -16,7 +16,20 @@ from forz.runtime.failures import Part
 from forz.runtime.remote import Remote
 from forz.runtime.views import Row
 
-_PAUSE = 0.5
+_PAUSE, _HUNG_AFTER, _TO_START = 0.5, 10.0, 60.0
+
+
+async def _hangs(beats: asyncio.StreamReader, patience: float) -> bool:
+    """False once it has ended. It counts single seconds, so that a stall of this process counts as one."""
+    left = max(patience, _TO_START)
+    while left > 0:
+        try:
+            if not await asyncio.wait_for(beats.read(4096), 1):
+                return False
+            left = patience
+        except TimeoutError:
+            left -= 1
+    return True
 
 
 class BgpService(Service):
@@ -59,16 +72,22 @@ class BgpService(Service):
 
     async def _run(self, config: Bgp) -> None:
         options, level = self._options, logging.getLogger("forz").level
-        orders = ManagerOrders(config, self._address, options.name, level, str(options.socket), options.id)
+        orders = ManagerOrders(
+            config, self._address, options.name, level, str(options.socket), options.id, beats=True
+        )
         command, environment = (
             [sys.executable, "-P", "-m", "fe.bgp"],
             os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
         process = await asyncio.create_subprocess_exec(
-            *command, stdin=asyncio.subprocess.PIPE, env=environment
+            *command, stdin=asyncio.subprocess.PIPE, stdout=asyncio.subprocess.PIPE, env=environment
         )
         try:
-            await process.communicate(orders.line())
+            assert process.stdin and process.stdout
+            process.stdin.write(orders.line())
+            if await _hangs(process.stdout, max(_HUNG_AFTER, 2 * options.dead_interval)):
+                raise ForzError("it hung, and another takes its place.")
+            await process.wait()
         finally:
             with contextlib.suppress(ProcessLookupError):
                 process.kill()

@@ -2,12 +2,16 @@
 
 import asyncio
 import contextlib
+import fcntl
 import itertools
 import os
+import signal
 import socket
 import subprocess
 import sys
+import termios
 from collections.abc import Callable
+from pathlib import Path
 
 from fe.oam import messages
 from fe.oam.messages import Order, Reply, Report
@@ -17,7 +21,7 @@ from forz.linux.netlink import peer_uid
 from forz.runtime.failures import Failures, Part
 
 _ADDRESS = "\0forz-oam"  # abstract, so it belongs to the router's namespace
-_PATIENCE = 5.0
+_PATIENCE, _TO_START = 5.0, 60.0
 
 
 class EngineClient:
@@ -26,10 +30,11 @@ class EngineClient:
     The services own their orders, and repeat them to a new engine.
     """
 
-    def __init__(self, namespace: Namespace, failures: Failures) -> None:
+    def __init__(self, namespace: Namespace, failures: Failures, dead_interval: float = 3.0) -> None:
         self.version = 0
         """Of the engine's messages, once it has sent one."""
         self._namespace, self._failures = namespace, failures
+        self._hung_after = max(_PATIENCE, 2 * dead_interval)
         self._followers: list[tuple[Callable[[Reply], None], Callable[[], None]]] = []
         self._connected = asyncio.Event()
         self._found: socket.socket | None = None
@@ -121,6 +126,7 @@ class EngineClient:
         reader, writer = await asyncio.open_unix_connection(sock=sock, limit=2**24)
         self._writer = writer
         self._connected.set()
+        watching = asyncio.create_task(self._watch(writer))
         try:
             for _, on_start in self._followers:
                 on_start()
@@ -128,9 +134,30 @@ class EngineClient:
                 while (line := await reader.readline()).endswith(b"\n"):
                     self._take(line)
         finally:
+            watching.cancel()
             self._connected.clear()
             writer.close()
         raise ForzError("it has ended, and another takes its place.")
+
+    async def _watch(self, writer: asyncio.StreamWriter) -> None:
+        """An engine of any version reads a zero byte and drops it. One that no longer reads is killed."""
+        before, idle, patience = 0, 0, max(self._hung_after, _TO_START * bool(self._process))
+        while idle < patience:
+            writer.write(b"\0" * (not before))
+            await asyncio.sleep(1)
+            unread = int.from_bytes(
+                fcntl.ioctl(writer.get_extra_info("socket"), termios.TIOCOUTQ, bytes(4)), "little"
+            )
+            idle, before = idle + 1 if unread >= max(before, 1) else 0, unread
+            patience = patience if unread else self._hung_after
+        self._failures.add(Part.ENGINE, "the OAM engine hung, and is replaced")
+        for process in Path("/proc").glob("[0-9]*"):
+            with contextlib.suppress(OSError):
+                is_engine = b"\0-m\0fe.oam\0" in (process / "cmdline").read_bytes()
+                if is_engine and os.path.samestat(
+                    (process / "ns/net").stat(), os.fstat(self._namespace.descriptor)
+                ):
+                    os.kill(int(process.name), signal.SIGKILL)
 
     def _take(self, line: bytes) -> None:
         """A line that cannot be dealt with does not hold up the next."""

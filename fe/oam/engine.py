@@ -20,7 +20,7 @@ from fe.oam.driver import Driver
 from fe.oam.ip import IpSessions
 from fe.oam.messages import Order
 from fe.oam.watchdog import Watchdog
-from forz import naming
+from forz import logs, naming
 from forz.errors import ForzError, Rejected, explain
 from forz.formats import bandwidth
 from forz.formats.packets import Malformed
@@ -185,7 +185,7 @@ class Engine:
                 yield from self._obey(order, time.monotonic())
         except Exception as error:
             if not isinstance(error, ForzError | Rejected):
-                traceback.print_exc()
+                logs.stderr.write(traceback.format_exc().rstrip())
             self._tell(messages.Failure(explain(error), about))
 
     def _obey(self, order: Order, now: float) -> Iterator[None]:

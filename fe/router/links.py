@@ -75,7 +75,9 @@ class MirroredLinks:
         """The proxies of an FE that we have not heard of stay as an earlier run left them."""
         for link in self._inner.all():
             remote = self._peers.get(naming.owner_of(link.index))
-            if remote is not None and link.group == HELPER_GROUP and self._is_proxy(link.index):
+            if link.index > BY_THE_CE and link.kind == "vxlan":
+                vxlan.set_source(self._inner, link, self._local)
+            elif remote is not None and link.group == HELPER_GROUP and self._is_proxy(link.index):
                 now = codec.attributes(link.details)
                 if (now.get(vxlan.REMOTE, _NOWHERE), now.get(vxlan.LOCAL)) != (remote, self._local):
                     self._inner.change(

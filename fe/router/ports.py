@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 from dataclasses import dataclass, field
 
 from fe.backends.contract import is_real_port
@@ -12,10 +13,12 @@ from forz.linux.devices import Devices
 from forz.linux.namespace import DIRECTORY, Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.network import Network
+from forz.mirror.gate import Gate
 from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
 from forz.netlink.links import Link
 from forz.protocol.messages import Port
+from forz.runtime import disk
 from forz.runtime.element import Element
 from forz.runtime.options import Options
 
@@ -32,6 +35,13 @@ class _Record:
     index: int = 0
     addresses: str = ""
 
+    def __post_init__(self) -> None:
+        if not re.fullmatch("[0-9a-fA-F]{12}", self.mac):
+            raise ValueError("a MAC address must be 12 hex digits")
+        if not (0 <= self.number <= naming.MAX_PORTS and 0 <= self.mtu < 2**31 and 0 <= self.index < 2**31):
+            raise ValueError("a port's number, MTU or index is out of range")
+        Gate([codec.NEWADDR]).split(bytes.fromhex(self.addresses))
+
 
 @dataclass
 class _Stored:
@@ -43,7 +53,7 @@ _FILE = state.File("ports.json", _Stored, version=1)
 
 def check(names: list[str], options: Options, outer: Devices, networks: tuple[Network, Network]) -> None:
     """Refuse a port that cannot be taken. One that is taken already is here, or is waited for."""
-    taken = {name for name, each in _load(options).items() if each.taken}
+    taken = {name for name, each in disk.load(options, _FILE).ports.items() if each.taken}
     if (DIRECTORY / options.netns).exists():
         inner = Namespace.adopt_or_create(options.netns)
         with contextlib.closing(inner), contextlib.closing(Netlink(inner)) as netlink:
@@ -56,10 +66,6 @@ def check(names: list[str], options: Options, outer: Devices, networks: tuple[Ne
         elif name not in taken:
             found = ", ".join(sorted(link.name for link in outside if link.hardware == links.ETHERNET))
             raise ForzError(f"port {name} does not exist here (found: {found or 'none'}). Check --port.")
-
-
-def _load(options: Options) -> dict[str, _Record]:
-    return _FILE.load(options.state_dir).ports
 
 
 def _find(fe: str, name: str, outside: list[Link]) -> Link | None:
@@ -94,7 +100,7 @@ class Ports:
         self._element, self._outer, self._inner = element, element.outer, inner
         self._names: list[str] = []
         self._fe, self._id = element.options.name, element.options.id
-        self._records = _load(element.options)
+        self._records = element.disk.load(_FILE).ports
         self._cable: dict[int, bool] = {}
 
     def choose(self, names: list[str]) -> None:
@@ -215,4 +221,4 @@ class Ports:
             )
 
     def _save(self) -> None:
-        _FILE.save(self._element.options.state_dir, _Stored(self._records))
+        self._element.disk.save(_FILE, _Stored(self._records))

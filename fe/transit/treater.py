@@ -8,13 +8,12 @@ the CE is dropped, since the CE has no firewall yet.
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 from fe.backends.contract import Diverting, Paths, is_real_port
 from fe.router.links import helpers
 from fe.transit.firewall import Firewall
 from forz import state
-from forz.errors import ForzError, explain
+from forz.errors import explain
 from forz.linux import vxlan
 from forz.linux.devices import Devices
 from forz.linux.srv6 import Srv6
@@ -23,7 +22,7 @@ from forz.netlink.links import Link
 from forz.netlink.nftables import Item
 from forz.netlink.ruleset import Ruleset
 from forz.protocol.treatment import NFTABLES, Gap, Treatment, Update
-from forz.runtime.failures import Failures, Part
+from forz.runtime.disk import Disk
 
 _MAX_REASONS = 10
 _HELD = "the CE has rebooted, and what would go by it is dropped until it has {} again or the hold ends"
@@ -63,12 +62,10 @@ FILE = state.File("paths.json", Standing, version=1)
 
 
 class Treater:
-    def __init__(
-        self, directory: Path, devices: Devices, failures: Failures, changed: Callable[[], None]
-    ) -> None:
+    def __init__(self, disk: Disk, devices: Devices, changed: Callable[[], None]) -> None:
         """`changed` is called whenever `reasons` may have."""
-        self._directory, self._devices, self._failures, self._changed = directory, devices, failures, changed
-        self._standing = self._stored = FILE.load(directory)
+        self._disk, self._devices, self._changed = disk, devices, changed
+        self._standing = disk.load(FILE)
         self.paths = self._standing.paths()
         self.firewall = Firewall(devices.netlink.namespace, self.refresh)
         self._backend: Diverting | None = None
@@ -145,9 +142,8 @@ class Treater:
         self._enforce(
             replace(wanted, own=list(dict.fromkeys(wanted.own + [self._refusal] * bool(self._refusal))))
         )
-        if self._standing != self._stored:
-            self._store()
         if self._standing != before:
+            self._disk.save(FILE, self._standing)
             self._changed()
 
     def close(self) -> None:
@@ -155,7 +151,7 @@ class Treater:
         self._backend = None
         with contextlib.suppress(OSError):
             self.firewall.load(Ruleset(), {})
-            FILE.remove(self._directory)
+        self._disk.remove(FILE)
 
     def _wanted(self, backend: Diverting) -> Standing:
         treatment = self._treatment
@@ -213,12 +209,3 @@ class Treater:
 
     def _own_ports(self) -> list[Link]:
         return [link for link in self._devices.all() if is_real_port(link)]
-
-    def _store(self) -> None:
-        self._stored = self._standing
-        try:
-            FILE.save(self._directory, self._standing)
-        except ForzError as error:
-            self._failures.add(
-                Part.PATHS, f"a restart would forget which ports go by the CE: {explain(error)}"
-            )

@@ -23,6 +23,7 @@ _CAPPED, _HAS_DETAILS = 0x100, 0x200
 _BATCH = 100
 """A kernel that does not preempt runs a whole batch in one go, and even the OAM engine waits for it."""
 _READ = 2**16
+_NOTHING, _ACKNOWLEDGE = 1, 4
 _DUMP_ATTEMPTS, _DUMP_PAUSE = 10, 0.001
 
 
@@ -129,6 +130,10 @@ class Netlink:
         """A dump as the kernel hands it over, on a socket of its own, so that requests can go on."""
         with self._connect() as sock:
             sock.setblocking(True)
+            # The kernel sizes a dump's buffers by the largest read so far. With one page it ends the dump,
+            # with no error, at the first message that is longer.
+            sock.send(HEADER.pack(BODY, _NOTHING, codec.REQUEST | _ACKNOWLEDGE, 0, 0))
+            sock.recv(_READ)
             sock.send(HEADER.pack(BODY + len(body), kind, codec.REQUEST | codec.DUMP, sequence, 0) + body)
             done = HEADER.pack(0, 0, 0, sequence, sock.getsockname()[0])[8:]
             while True:

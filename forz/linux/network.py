@@ -17,7 +17,7 @@ class Network:
     address: str
 
 
-def _held(devices: Devices) -> list[tuple[int, ipaddress.IPv4Interface]]:
+def held(devices: Devices) -> list[tuple[int, ipaddress.IPv4Interface]]:
     return [
         (index, ipaddress.IPv4Interface(describe.prefix_text(each)))
         for index, addresses in devices.addresses().items()
@@ -29,9 +29,9 @@ def _held(devices: Devices) -> list[tuple[int, ipaddress.IPv4Interface]]:
 def find(devices: Devices, flag: str, wanted: str) -> Network:
     """By an interface's name, or a subnet. The address is "" if a named interface has none."""
     links = {link.index: link for link in devices.all()}
-    held = [(links[index], address) for index, address in _held(devices) if index in links]
+    there = [(links[index], address) for index, address in held(devices) if index in links]
     if named := next((link for link in links.values() if wanted in (link.name, *link.altnames)), None):
-        return Network(named, next((str(address.ip) for link, address in held if link is named), ""))
+        return Network(named, next((str(address.ip) for link, address in there if link is named), ""))
     try:
         subnet = ipaddress.ip_network(wanted, strict=False)
     except ValueError:
@@ -41,9 +41,9 @@ def find(devices: Devices, flag: str, wanted: str) -> Network:
         ) from None
     if subnet.version != 4:
         raise ForzError(f"{wanted} is an IPv6 subnet, and the internal networks use IPv4. Check {flag}.")
-    matches = [(link, address) for link, address in held if address.ip in subnet]
+    matches = [(link, address) for link, address in there if address.ip in subnet]
     if len({link.index for link, _ in matches}) != 1:
-        found = ", ".join(f"{link.name} {address}" for link, address in matches or held) or "none"
+        found = ", ".join(f"{link.name} {address}" for link, address in matches or there) or "none"
         how_many = "more than one interface has" if matches else "no interface has"
         raise ForzError(f"{how_many} an address in {wanted} (found: {found}). Check {flag}.")
     return Network(matches[0][0], str(matches[0][1].ip))
@@ -67,7 +67,7 @@ def provide(devices: Devices, owner: str, wanted: list[tuple[Link, str]]) -> Non
             devices.netlink.write([codec.message(codec.DELADDR, 0, each[BODY:])])
     for link, text in wanted:
         address = ipaddress.IPv4Interface(text)
-        if (link.index, address) not in _held(devices):
+        if (link.index, address) not in held(devices):
             found = dict.fromkeys((addresses.ADDRESS, addresses.LOCAL), address.ip.packed)
             found[addresses.LABEL] = link.name.encode()[:8] + codec.c_string(mark)
             body = addresses.IFADDR.pack(INET, address.network.prefixlen, 0, 0, link.index) + codec.pack(

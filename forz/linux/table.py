@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from zlib import crc32
 
+from forz.linux import census
 from forz.linux.netlink import Netlink
 from forz.mirror import kinds
 from forz.netlink import codec, routes
@@ -13,6 +14,7 @@ from forz.replication.image import FAMILY_BLOCKS, FIRST_BLOCK, Image
 
 _CHUNKS_A_SLICE = 8
 _MAX_TEMPLATES = 50_000
+_LOCAL = 255
 
 
 class KernelTable:
@@ -20,6 +22,8 @@ class KernelTable:
         self.netlink = netlink
         self.on_shape: Callable[[Route], None] | None = None
         """Sees at least one route of each shape in a dump."""
+        self.on_own: Callable[[bytes], None] | None = None
+        """Sees each route in a dump that the kernel has made for itself."""
 
     def objects(self) -> list[bytes]:
         return [request for kind in kinds.KINDS for request in self.objects_of(kind.new)]
@@ -35,52 +39,57 @@ class KernelTable:
         return self.netlink.dump(get, body)
 
     def routes(self, family: int, image: Image) -> Iterator[None]:
-        sequence = codec.number(os.urandom(4))
-        chunks = self.netlink.chunks(
-            codec.GETROUTE, bytes([family]).ljust(routes.RTMSG.size, b"\0"), sequence
-        )
-        if family == INET6:  # read it all first: the shorter this dump, the rarer a change that tears it
-            chunks = iter(list(chunks))
+        sequence, body = codec.number(os.urandom(4)), bytes([family]).ljust(routes.RTMSG.size, b"\0")
         templates: dict[bytes, tuple[bytes, bytes]] = {}
-        for count, chunk in enumerate(chunks, 1):
-            _add_chunk(chunk, family, image, templates, self.on_shape)
-            if count % _CHUNKS_A_SLICE == 0:
-                yield
+        with census.checking(self.netlink.namespace, family) as tally:
+            chunks = self.netlink.chunks(codec.GETROUTE, body, sequence)
+            if family == INET6:  # read it all first: the shorter this dump, the rarer a change that tears it
+                chunks = iter(list(chunks))
+            chunk = b""
+            for count, chunk in enumerate(chunks, 1):
+                tally.messages += self._add_chunk(chunk, family, image, templates)
+                if count % _CHUNKS_A_SLICE == 0:
+                    yield
+            tally.has_last_table = (
+                family == INET and bool(chunk) and codec.split(chunk)[-1][BODY + 4] == _LOCAL
+            )
 
+    def _add_chunk(
+        self,
+        chunk: bytes,
+        family: int,
+        image: Image,
+        templates: dict[bytes, tuple[bytes, bytes]],
+    ) -> int:
+        """The hot loop of every comparison: a few slices and one lookup a route. Returns their count.
 
-def _add_chunk(
-    chunk: bytes,
-    family: int,
-    image: Image,
-    templates: dict[bytes, tuple[bytes, bytes]],
-    on_shape: Callable[[Route], None] | None,
-) -> None:
-    """The hot loop of every comparison: a few slices and one lookup a route.
-
-    Each message of a dump has the same random sequence number and port id, so splitting at those finds
-    the messages with no walk. A piece is a body, then the next message's length, type and flags.
-    """
-    pieces = (chunk + bytes(8)).split(chunk[8:BODY])[1:]
-    start = routes.KERNEL_DST_OFFSET - BODY
-    end = start + (4 if family == INET else 16)
-    blocks = image.blocks[FIRST_BLOCK[family] : FIRST_BLOCK[family] + FAMILY_BLOCKS]
-    image.counts[family] += len(pieces)
-    for piece in pieces:
-        shape = piece[:start] + piece[end:-8]
-        try:
-            head, tail = templates[shape]
-        except KeyError:
-            image.counts[family] -= 1
-            netlink = bytes(BODY) + piece[:-8]
-            if route := routes.canonical(netlink, live_hops_only=True):
-                image.add(request := route.request())
-                if on_shape:
-                    on_shape(routes.canonical(netlink, live_hops_only=False) or route)
-                if routes.has_plain_layout(netlink) and len(templates) < _MAX_TEMPLATES:
-                    templates[shape] = (
-                        request[: routes.DST_OFFSET],
-                        request[routes.DST_OFFSET + end - start :],
-                    )
-            continue
-        destination = piece[start:end]
-        blocks[crc32(destination) % FAMILY_BLOCKS] += head + destination + tail
+        Each message of a dump has the same random sequence number and port id, so splitting at those finds
+        the messages with no walk. A piece is a body, then the next message's length, type and flags.
+        """
+        pieces = (chunk + bytes(8)).split(chunk[8:BODY])[1:]
+        start = routes.KERNEL_DST_OFFSET - BODY
+        end = start + (4 if family == INET else 16)
+        blocks = image.blocks[FIRST_BLOCK[family] : FIRST_BLOCK[family] + FAMILY_BLOCKS]
+        image.counts[family] += len(pieces)
+        for piece in pieces:
+            shape = piece[:start] + piece[end:-8]
+            try:
+                head, tail = templates[shape]
+            except KeyError:
+                image.counts[family] -= 1
+                netlink = bytes(BODY) + piece[:-8]
+                if route := routes.canonical(netlink, live_hops_only=True):
+                    image.add(request := route.request())
+                    if self.on_shape:
+                        self.on_shape(routes.canonical(netlink, live_hops_only=False) or route)
+                    if routes.has_plain_layout(netlink) and len(templates) < _MAX_TEMPLATES:
+                        templates[shape] = (
+                            request[: routes.DST_OFFSET],
+                            request[routes.DST_OFFSET + end - start :],
+                        )
+                elif self.on_own:
+                    self.on_own(netlink)
+                continue
+            destination = piece[start:end]
+            blocks[crc32(destination) % FAMILY_BLOCKS] += head + destination + tail
+        return len(pieces)

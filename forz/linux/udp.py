@@ -31,6 +31,14 @@ def sender(address: str, port: int, interface: str, buffer: int) -> socket.socke
     return sock
 
 
+def unicast(address: str) -> socket.socket:
+    """From any port."""
+    sock = _open(2**20)
+    sock.setsockopt(socket.IPPROTO_IP, _MTU_DISCOVER, _MAY_FRAGMENT)
+    sock.bind((address, 0))
+    return sock
+
+
 def listener(group: tuple[str, int], address: str, interface: str, buffer: int) -> socket.socket:
     """Gets what is sent to this group on this interface, and nothing else."""
     sock = _open(buffer)

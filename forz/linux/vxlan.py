@@ -30,6 +30,11 @@ def create(asker: Devices, index: int, name: str, details: codec.Attributes, mor
     asker.netlink.ask(links.request(codec.NEWLINK, index, found | more, mode=codec.CREATE | codec.EXCLUSIVE))
 
 
+def set_source(devices: Devices, link: links.Link, address: bytes) -> None:
+    if codec.attributes(link.details).get(LOCAL, address) != address:
+        devices.change(link.index, {links.LINKINFO: link_info({LOCAL: address})})
+
+
 def aim(devices: Devices, index: int, address: str, port: int) -> None:
     """Have it send all its frames there, which may be another UDP port than its own."""
     wanted = {DST: socket.inet_aton(address), _REMOTE_PORT: port.to_bytes(2)}

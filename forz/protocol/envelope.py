@@ -27,6 +27,8 @@ class Type(IntEnum):
     BYE = 0x02
     NEIGHBOR = 0x03
     NEWS = 0x04
+    CHECK = 0x05
+    CHECKED = 0x06
     LOG = 0x10
     ACK = 0x11
     REPORT = 0x12
@@ -42,6 +44,8 @@ class Type(IntEnum):
     SOLICIT = 0x30
     ANNOUNCE = 0x31
     ORDER = 0x32
+    DATA_TEST = 0x40
+    FABRIC_TEST = 0x50
 
 
 class Message(NamedTuple):

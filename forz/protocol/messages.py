@@ -86,6 +86,41 @@ class Detour:
 
 
 @dataclass(frozen=True)
+class Check:
+    """Asks for an answer by each way between two elements."""
+
+    small: bool = False
+    """Small answers are wanted as well as those of full size."""
+    vni: Whole = 0
+    """With this and the next two, an answer is wanted on the fabric too."""
+    port: Whole = 0
+    mtu: Whole = 0
+
+    def __post_init__(self) -> None:
+        _require(self.vni < 2**24 and self.port < 2**16, "a number is out of range")
+
+
+@dataclass(frozen=True)
+class Fault:
+    """What `peer` sends by one way does not arrive at the element that says this."""
+
+    peer: Whole
+    way: str
+    only_large: bool = False
+    outward: bool = False
+    """It is the other direction that fails."""
+
+
+@dataclass(frozen=True)
+class Health:
+    faults: list[Fault] = field(default_factory=list)
+    deaf_to: list[str] = field(default_factory=list)
+    """The roles of which it hears no element on the data network."""
+    cut_off: bool = False
+    """An FE has taken its ports out of service, or a CE lets another lead."""
+
+
+@dataclass(frozen=True)
 class News:
     topic: str
     rows: list[dict[str, Any]]
@@ -119,11 +154,22 @@ class Profile:
     """The serial that it has applied of each other element, by that one's run in hex."""
     features: list[str] | UnsetType = UNSET
     """What it can do that not every release can, such as the names of the extensions that it mirrors."""
+    health: Health | UnsetType = UNSET
+    """Left out while all is well."""
 
     def __post_init__(self) -> None:
         _require(self.role in (CE, FE), "unknown role")
         _require(naming.ELEMENT_NAME.fullmatch(self.name), "bad element name")
         _require(0 < self.dead <= MAX_SECONDS, "the dead interval is out of range")
+
+    @property
+    def is_cut_off(self) -> bool:
+        return bool(self.health and self.health.cut_off)
+
+    @property
+    def is_new(self) -> bool:
+        """A CE that is cut off says `fresh` too, since every release then lets another lead."""
+        return self.fresh and not self.is_cut_off
 
     def lacks(self, features: Iterable[str]) -> list[str]:
         return sorted(set(features) - set(self.features or ()))
@@ -314,6 +360,15 @@ class Roll:
 
 
 @dataclass(frozen=True)
+class Company:
+    """What the router should have, and misses when it is gone."""
+
+    ces: dict[str, Whole] = field(default_factory=dict)
+    """Their ids, by name."""
+    services: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class Share:
     registers: dict[str, Register]
     leads: bool
@@ -321,6 +376,7 @@ class Share:
     extensions: dict[str, Register] | UnsetType = UNSET
     """The registers of kinds that not every release knows."""
     standing: Standing | UnsetType = UNSET
+    company: Company | UnsetType = UNSET
 
 
 @dataclass(frozen=True)

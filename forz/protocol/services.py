@@ -84,6 +84,8 @@ class ManagerOrders(msgspec.Struct, frozen=True, omit_defaults=True):
     daemon: str = ""
     id: int = 0
     namespaces: list[str] = []
+    beats: bool = False
+    """Whether it is to write a byte to stdout each second, as proof that it is not hung."""
 
     def line(self) -> bytes:
         return msgspec.json.encode(self) + b"\n"

@@ -18,7 +18,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NoReturn, TypeVar
 
-from forz import __version__, state
+from forz import __version__, logs, state
 from forz.errors import ForzError
 from forz.linux import network
 from forz.linux.devices import Devices
@@ -27,10 +27,11 @@ from forz.linux.netlink import Netlink
 from forz.linux.network import Network
 from forz.protocol import declared, management
 from forz.protocol.management import Announce, Assignment, Order
-from forz.runtime import agent, api, options, systemd, views
+from forz.runtime import agent, api, networks, options, systemd, views
 from forz.runtime.api import Items
-from forz.runtime.element import Element, Role, networks
-from forz.runtime.failures import Failures
+from forz.runtime.disk import Disk
+from forz.runtime.element import Element, Role
+from forz.runtime.failures import Failures, Part
 from forz.runtime.journal import Journal
 from forz.runtime.keyfile import KeyFile
 from forz.runtime.options import Options, Parser, UsageError
@@ -80,8 +81,12 @@ class Daemon(Generic[S]):
         self._failures = Failures(self._journal)
         self._keys = KeyFile(own.key_file, self._journal)
         self._outer = Devices(Netlink(Namespace.current()))
+        self._networks = networks.NetworkWatch(self._outer, self._machine_changed)
+        self._disk = Disk(own, self._failures)
         self._control = network.find(self._outer, "--control", own.control).link
-        self._assignment = Assignment() if own.id else ASSIGNMENT.load(own.state_dir)
+        self._assignment = Assignment() if own.id else self._disk.load(ASSIGNMENT)
+        self._networks.follow(self._control.index)
+        self._ticks = 0
         self._element: Element | None = None
         self._role: Role[S] | None = None
         self._problem = ""
@@ -111,7 +116,7 @@ class Daemon(Generic[S]):
             if not self._own.id:
                 self._outer.set_up(self._control.index)
             self._agent = agent.Agent(self._control, self._keys, self._journal, self._describe, self._obey)
-            self._loop.call_later(1.0, self._watch_keys)
+            self._loop.call_later(systemd.watchdog_period(), self._tick)
             serving = self._loop.create_task(self._api.serve(listener))  # it starts at the first wait
             await (self._live() if self._own.id else self._live_as_assigned())
             (await serving).close()
@@ -129,6 +134,7 @@ class Daemon(Generic[S]):
             )
             row["warnings"] = [*filter(None, [self._problem]), *self._failures.warnings()]
             found = {"id": self._assignment.id or None, "ne": None, "transport": None, "in_sync": False}
+            found["faults"] = []
             counters = {"rejected": dict(self._journal.rejected), "failures": dict(self._failures.counts)}
             found |= {"elements": [row], "counters": counters}
         return {
@@ -194,8 +200,9 @@ class Daemon(Generic[S]):
         wanted, settings = self._program.read(self._assignment)
         logging.getLogger("forz").setLevel(wanted.log_level.upper())
         self._element = Element(
-            self._program.role, wanted, self._outer, self._keys, self._journal, self._failures
+            self._program.role, wanted, self._outer, self._keys, self._journal, self._failures, self._disk
         )
+        self._networks.follow(self._element.data.link.index)
         self._role = self._program.build(self._element, settings)
         self._api.offer(self._element.registry.commands() | self._role.commands())
         systemd.notify("READY=1", f"STATUS=running as id {wanted.id} of NE {wanted.ne}")
@@ -215,9 +222,30 @@ class Daemon(Generic[S]):
                 self._element.keep_forwarding = keep_forwarding
             self._element.stop()
 
-    def _watch_keys(self) -> None:
-        self._loop.call_later(1.0, self._watch_keys)
+    def _tick(self) -> None:
+        """The proof that the main loop runs, for the other elements and for systemd."""
+        self._loop.call_later(systemd.watchdog_period(), self._tick)
+        systemd.feed_watchdog()
+        if self._element:
+            self._element.socket_thread.note_progress()
         self._keys.refresh()
+        self._ticks += 1
+        if self._ticks % _RETRY == 0:
+            self._disk.retry()
+        self._failures.counts[Part.LOG] = logs.stderr.dropped
+        self._failures.show(Part.LOG, "nothing reads this daemon's log" * logs.stderr.is_stuck)
+
+    def _machine_changed(self) -> None:
+        element, why = self._element, ""
+        if element and self._role:
+            why = self._networks.change(element.options, (element.control, element.data))
+            if link := self._outer.get(element.data.link.index):
+                element.health.prober.data_mtu = link.mtu
+        elif self._networks.is_replaced("--control", self._own.control, self._control.index):
+            why = "the control interface has been made anew"
+        if why and not self._ending.is_set():
+            self._journal.warn("network", f"{why}, so this element starts afresh")
+            self._end(again=True, keep_forwarding=True)
 
     def _describe(self) -> Announce:
         found = Announce(
@@ -252,7 +280,7 @@ class Daemon(Generic[S]):
                 raise ForzError(f"{error}.") from None
             if not wanted.id:
                 raise ForzError("an assignment needs an id.")
-            self._program.check(settings, wanted, self._outer, networks(self._outer, wanted))
+            self._program.check(settings, wanted, self._outer, networks.resolve(self._outer, wanted))
             if order.action == management.ASSIGN:
                 self._assign(order.assignment)
         else:
@@ -266,7 +294,9 @@ class Daemon(Generic[S]):
         changes = assignment.differences(self._assignment)
         if not changes:
             return
-        ASSIGNMENT.save(self._own.state_dir, assignment)
+        if not self._disk.save(ASSIGNMENT, assignment):
+            self._disk.save(ASSIGNMENT, self._assignment)
+            raise ForzError(f"{self._own.name} cannot store an assignment in {self._own.state_dir}.")
         was_blank, self._assignment = not self._assignment.id, assignment
         what = f"NEM has set {', '.join(sorted(changes))}" if assignment.id else "released, and blank again"
         self._journal.note("assigned" if assignment.id else "released", what)
@@ -311,7 +341,13 @@ def _start_afresh() -> NoReturn:
     """A script is run by its own path, which an upgrade may have pointed at another Python."""
     script = sys.orig_argv[1:] == sys.argv and os.access(sys.argv[0], os.X_OK)
     command = sys.argv if script else [sys.executable, *sys.orig_argv[1:]]
+    logs.stderr.flush()
     os.execv(command[0], command)
+
+
+def _fail(text: str) -> NoReturn:
+    logs.stderr.write(text)
+    sys.exit(1)
 
 
 def main(program: Program[S]) -> NoReturn:
@@ -320,8 +356,7 @@ def main(program: Program[S]) -> NoReturn:
         own, _ = program.read(Assignment())
     except UsageError as error:
         program.parser.exit(2, f"{name}: {printable(str(error))}. See {name} --help.\n")
-    logging.basicConfig(format=f"%(asctime)s {own.name} %(levelname)s %(message)s", level=logging.WARNING)
-    logging.getLogger("forz").setLevel(own.log_level.upper())
+    logs.set_up(own.name, own.log_level.upper())
     sys.setswitchinterval(0.0005)  # the socket thread gets its turn soon, however busy this one is
     gc.freeze()  # what was imported lasts, so no collection need walk it
     with contextlib.suppress(OSError, ValueError):  # a port takes a few descriptors
@@ -340,9 +375,9 @@ def main(program: Program[S]) -> NoReturn:
         if asyncio.run(run()):
             _start_afresh()
     except PermissionError as error:
-        sys.exit(f"{name}: {error}. It needs the capabilities NET_ADMIN, NET_RAW and SYS_ADMIN.")
+        _fail(f"{name}: {error}. It needs the capabilities NET_ADMIN, NET_RAW and SYS_ADMIN.")
     except (ForzError, OSError) as error:
-        sys.exit(f"{name}: {printable(str(error))}")
+        _fail(f"{name}: {printable(str(error))}")
     except KeyboardInterrupt:
         pass
     sys.exit(0)

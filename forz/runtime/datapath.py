@@ -50,6 +50,7 @@ class DataPath:
         self._thread, self._id = thread, thread.association.envelope.element
         self._on_ce = thread.association.profile.role == CE
         self._room = min(mtu, frames.MAX_FRAME) - _IP_AND_UDP - OVERHEAD - 4
+        thread.handlers |= dict.fromkeys((Type.DATA, Type.REDIRECT), self.receive)
         self._ports: dict[int, Attachment] = {}
         self._relays: dict[int, int] = {}
         self._flows: OrderedDict[FiveTuple, int] = OrderedDict()

@@ -11,15 +11,11 @@ from typing import Any, Protocol, TypeVar
 
 from forz import __version__
 from forz.errors import Cause, ForzError, Rejected
-from forz.linux import network
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
-from forz.linux.network import Network
 from forz.mirror import kinds
-from forz.netlink import links
-from forz.netlink.codec import U32
-from forz.protocol import treatment
+from forz.protocol import payload, reach, treatment
 from forz.protocol.association import (
     Association,
     Duplicate,
@@ -32,18 +28,23 @@ from forz.protocol.association import (
     Updated,
 )
 from forz.protocol.envelope import ALL_FES, Envelope, Message, Type
-from forz.protocol.messages import CE, FE, Profile
+from forz.protocol.messages import CE, FE, Detour, Profile
 from forz.protocol.steering import Rules
 from forz.protocol.transport import Site, Transport, Tuning
+from forz.runtime import networks
 from forz.runtime.api import Command
 from forz.runtime.datapath import DataPath
-from forz.runtime.failures import Failures
+from forz.runtime.disk import Disk
+from forz.runtime.failures import Failures, Part
+from forz.runtime.health import HealthWatch
 from forz.runtime.journal import Journal
 from forz.runtime.keyfile import KeyFile
 from forz.runtime.options import Options
 from forz.runtime.registry import Registry
 from forz.runtime.sockets import Sockets, SocketThread
 
+MAX_REGISTERED = 56_000
+_MAX_PROFILE, _DETOUR_BYTES = 65_000, 37
 _MAX_QUEUED_MESSAGES = 10_000
 S = TypeVar("S", contravariant=True)
 
@@ -79,30 +80,6 @@ class Role(Protocol[S]):
     def close(self) -> None: ...
 
 
-def networks(outer: Devices, options: Options) -> tuple[Network, Network]:
-    """The control and the data network, as they will be once they have their assigned addresses."""
-    control = network.resolve(outer, "--control", options.control, options.control_address)
-    shared = network.find(outer, "--data", options.data).link.index == control.link.index
-    data_address = options.data_address or (options.control_address if shared else "")
-    return control, network.resolve(outer, "--data", options.data, data_address)
-
-
-def _prepare_networks(outer: Devices, options: Options) -> tuple[Network, Network]:
-    control, data = networks(outer, options)
-    if not (options.managed or options.control_address or options.data_address or options.data_mtu):
-        return control, data
-    pairs = ((control.link, options.control_address), (data.link, options.data_address))
-    network.provide(outer, options.name, [pair for pair in pairs if pair[1]])
-    if options.data_mtu:
-        try:
-            outer.change(data.link.index, {links.MTU: U32.pack(options.data_mtu)})
-        except OSError as error:
-            raise ForzError(
-                f"{data.link.name} cannot have the MTU {options.data_mtu}: {error.strerror}."
-            ) from None
-    return networks(outer, options)
-
-
 class Element:
     """Owns the members as the main loop sees them, and what this element says of itself in HELLO.
 
@@ -111,10 +88,17 @@ class Element:
     """
 
     def __init__(
-        self, role: str, options: Options, outer: Devices, keys: KeyFile, journal: Journal, failures: Failures
+        self,
+        role: str,
+        options: Options,
+        outer: Devices,
+        keys: KeyFile,
+        journal: Journal,
+        failures: Failures,
+        disk: Disk,
     ) -> None:
         self.options, self.outer, self.journal, self._keys = options, outer, journal, keys
-        self.failures = failures
+        self.failures, self.disk = failures, disk
         self.loop = asyncio.get_running_loop()
         self.members: dict[int, Member] = {}
         self.transport: Transport | None = None
@@ -122,7 +106,8 @@ class Element:
         """Whether an FE goes on forwarding once it has stopped."""
         self.released = False
         """Whether it stops in order to leave the router for good."""
-        self.control, self.data = _prepare_networks(outer, options)
+        self.control, self.data = networks.prepare(outer, options)
+        self._detours: list[Detour] = []
         self._said: dict[int, object] = {}
         self._inbox: deque[Event | Message] = deque()
         self._stopped: asyncio.Future[str] = self.loop.create_future()
@@ -135,7 +120,7 @@ class Element:
         profile = Profile(
             role, options.name, options.netns, *sockets.endpoints(), options.dead_interval,
             keys=self._keys.keyring.fingerprints(), version=__version__,
-            features=[*kinds.EXTENSIONS, treatment.FEATURE],
+            features=[*kinds.EXTENSIONS, treatment.FEATURE, reach.FEATURE],
         )  # fmt: skip
         self.association = Association(
             self.envelope, profile, options.hello_interval, time.monotonic(), os.urandom
@@ -143,6 +128,7 @@ class Element:
         self.socket_thread = SocketThread(sockets, self.association, self.journal)
         self.datapath = DataPath(self.socket_thread, self.data.link.mtu)
         self.registry = Registry(self)
+        self.health = HealthWatch(self, self.data.link.mtu)
         self._role: Role[Any] | None = None
 
     def open_router(self) -> Devices:
@@ -168,13 +154,20 @@ class Element:
         return self.datapath.rules.lead
 
     def announce(self, **fields: Any) -> None:
-        """Change what our HELLO says."""
+        """Change what our HELLO says. Raises ForzError if that would not fit into a datagram."""
         before = self.association.profile
-        self.association.profile = replace(before, **fields)
+        wanted = replace(before, **fields)
+        if "filters" in fields and len(payload.encode([wanted.services, wanted.filters])) > MAX_REGISTERED:
+            raise ForzError(
+                f"the services and filters here, BGP's too, would take over {MAX_REGISTERED:,} bytes."
+            )
+        is_news = fields.get("detours", self._detours) != self._detours
+        self._detours = fields.get("detours", self._detours)
+        self.association.profile = _fitted(replace(wanted, detours=self._detours))
         if self.association.profile != before:
             self.socket_thread.hello()
-            if fields.keys() & {"fresh", "serial", "detours"}:
-                self._steer()
+        if (self.association.profile != before or is_news) and fields.keys() & {"fresh", "serial", "detours"}:
+            self._steer()
 
     def profiles(self) -> dict[int, Profile]:
         """Of the members, and our own."""
@@ -237,7 +230,18 @@ class Element:
             "frames": dict(self.datapath.counts),
             "failures": dict(self.failures.counts),
         }
-        return {"id": self.options.id, "ne": self.options.ne, **own, "counters": shared | own["counters"]}
+        faults, own_name = self.health.faults(), self.options.name
+        on_a_ce = self.association.profile.role == CE
+        is_faulty = any(on_a_ce or own_name in (each["from"], each["to"]) for each in faults)
+        return {
+            "id": self.options.id,
+            "ne": self.options.ne,
+            **own,
+            "in_sync": own["in_sync"] and not is_faulty and not self.failures.is_failing(Part.DAEMON),
+            "elements": self.health.mark(own["elements"]),
+            "faults": faults,
+            "counters": shared | own["counters"],
+        }
 
     async def run(self, role: Role[Any]) -> None:
         """Until `stop`."""
@@ -245,7 +249,8 @@ class Element:
         self._steer()
         self.socket_thread.loop.set_exception_handler(self.failures.of_loop)
         try:
-            self.socket_thread.start(self._post, self.datapath.receive)
+            self.socket_thread.start(self._post)
+            self.every(min(self.options.hello_interval, 1.0), self.health.update)
             where = f"{self.control.link.name} ({self.control.address})"
             self.journal.note(
                 "started", f"started as id {self.options.id} of NE {self.options.ne} on {where}"
@@ -265,6 +270,7 @@ class Element:
             f"{each.run:x}": each.profile.serial for each in self.members.values() if each.profile.serial
         }
         self.datapath.rules = Rules(self.profiles())
+        self.datapath.rules.detours |= frozenset(self._detours)
         if self._role:
             self._role.steering_changed()
         self.announce(confirmed=applied)
@@ -326,6 +332,14 @@ class Element:
         self._role.membership(event)
         if member.profile.role == CE or member.profile.serial or member.profile.detours:
             self._steer()
+
+
+def _fitted(profile: Profile) -> Profile:
+    """With as many of its detours as a datagram has room for."""
+    if len(payload.encode(profile)) <= _MAX_PROFILE:
+        return profile
+    room = _MAX_PROFILE - len(payload.encode(replace(profile, detours=[])))
+    return replace(profile, detours=profile.detours[: max(room // _DETOUR_BYTES, 0)])
 
 
 def _steering(profile: Profile) -> object:

@@ -18,7 +18,7 @@ from forz.runtime.journal import Journal
 from forz.text import printable
 
 SHOWN_FOR = 60.0
-_AGAIN = 0.5
+_AGAIN, _FAILING_FOR = 0.5, 5.0
 
 
 class Part(StrEnum):
@@ -28,6 +28,8 @@ class Part(StrEnum):
     COMMAND = "command"
     PLACEMENT = "placement"
     PATHS = "paths"
+    DISK = "disk"
+    LOG = "log"
     BFDD = "bfdd"
     KEEPER = "keeper"
     ENGINE = "engine"
@@ -49,6 +51,23 @@ class Failures:
         """
         self.counts[part] += 1
         self._loop.call_soon_threadsafe(self._tell, part, printable(text), error, lasting)
+
+    def show(self, part: Part, text: str) -> None:
+        """For trouble that goes on, and is counted apart.
+
+        Repeat it while it does, and give "" when it ends.
+        """
+        is_new = text not in self.warnings()
+        if text and is_new:
+            self._tell(part, printable(text), None, True)
+        elif text:
+            self._latest[part] = time.monotonic(), text
+        elif self._latest.pop(part, None):
+            self.on_change()
+
+    def is_failing(self, part: Part) -> bool:
+        """Work that fails is tried again much sooner than this takes to become false."""
+        return part in self._latest and self._latest[part][0] > time.monotonic() - _FAILING_FOR
 
     def warnings(self) -> list[str]:
         """The latest failure of each part, if it is recent."""

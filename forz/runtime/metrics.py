@@ -1,14 +1,14 @@
 """Prometheus metrics, made from the same data as `forz status`."""
 
-import asyncio
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from forz.errors import ForzError
+from forz.runtime import http
 
 _ELEMENT_GAUGES = {
     "routes": ("forz_routes", "Routes that an element holds."),
@@ -70,14 +70,13 @@ _MEASURES: list[tuple[str, str, str, list[str], Callable[[dict[str, Any]], float
 
 
 class _StatusCollector(Collector):
-    def __init__(self, status: Callable[[], Coroutine[Any, Any, dict[str, Any]]]) -> None:
-        self._status = status
-        self._loop = asyncio.get_running_loop()
+    def __init__(self) -> None:
+        self.status: dict[str, Any] = {}
 
     def collect(self) -> Iterator[Metric]:
-        status = asyncio.run_coroutine_threadsafe(self._status(), self._loop).result(30)
+        status = self.status
         yield GaugeMetricFamily(
-            "forz_in_sync", "1 if all is installed and nothing is amiss.", status["in_sync"]
+            "forz_in_sync", "1 if all is installed, and packets flow between all ports.", status["in_sync"]
         )
         states = GaugeMetricFamily(
             "forz_element_state", "1 for an element's state.", labels=["element", "state"]
@@ -113,11 +112,15 @@ class _StatusCollector(Collector):
 
 
 def serve(host: str, port: int, status: Callable[[], Coroutine[Any, Any, dict[str, Any]]]) -> None:
-    registry = CollectorRegistry()
-    registry.register(_StatusCollector(status))
+    registry, collector = CollectorRegistry(), _StatusCollector()
+    registry.register(collector)
     ProcessCollector(registry=registry)
+
+    async def refresh() -> None:
+        collector.status = await status()
+
     try:
-        start_http_server(port, host, registry)
+        http.Server(host, port, make_wsgi_app(registry), refresh)
     except OSError as error:
         raise ForzError(
             f"cannot serve metrics on {host}:{port}: {error.strerror}. Check --metrics."

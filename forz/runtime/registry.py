@@ -81,7 +81,11 @@ class Registry:
             added = {next(self._ids): each for each in things}
             self._own[topic] = list(added)
             self._held |= added
-            self._announce()
+            try:
+                self._announce()
+            except ForzError:
+                self.declare(topic, [])
+                raise
 
     def index_of(self, port: str) -> int:
         with contextlib.suppress(ForzError):  # it may be new

@@ -1,13 +1,18 @@
 """The thread that serves the UDP sockets, so that HELLO and DATA never wait behind routes.
 
 It owns the `Association`. Other threads may read its members, and reach the rest through `call`.
+
+HELLO stands for the whole daemon, so it stops while the main loop is stuck.
 """
 
 import asyncio
 import contextlib
+import logging
 import socket
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +28,7 @@ GROUP = ("239.255.70.90", 7200)
 PORTS = {CE: (7201, 7202), FE: (7204, 7205)}
 """Control and data. A second element of one role on a machine takes any free ones."""
 _BURST = 64
+_STUCK_AFTER = 6.0
 
 
 class Sockets:
@@ -39,17 +45,28 @@ class SocketThread:
     def __init__(self, sockets: Sockets, association: Association, journal: Journal) -> None:
         self.sockets, self.association = sockets, association
         self.loop = asyncio.new_event_loop()
+        self.handlers: dict[int, Callable[[Message], None]] = {}
+        """For the types of message that are dealt with on this thread."""
         self._journal = journal
+        self._patience = max(_STUCK_AFTER, 2 * association.profile.dead)
+        self._progress, self._is_stuck = time.monotonic(), False
         self._timer: asyncio.TimerHandle | None = None
         self._thread = threading.Thread(target=self.loop.run_forever, name="sockets", daemon=True)
 
-    def start(self, post: Callable[[Event | Message], None], on_data: Callable[[Message], None]) -> None:
-        """Both are called on the socket thread."""
-        self._post, self._on_data = post, on_data
+    def start(self, post: Callable[[Event | Message], None]) -> None:
+        """`post` is called on the socket thread."""
+        self._post, self._progress = post, time.monotonic()
         for sock in (self.sockets.group, self.sockets.control, self.sockets.data):
-            self.call(self.loop.add_reader, sock, self._read, sock)
+            self.listen(sock)
         self.call(self._tick)
         self._thread.start()
+
+    def listen(self, sock: socket.socket) -> None:
+        self.call(self.loop.add_reader, sock, self._read, sock)
+
+    def note_progress(self) -> None:
+        """From the main loop, at least once a second."""
+        self._progress = time.monotonic()
 
     def call(self, function: Callable[..., object], *arguments: Any) -> None:
         self.loop.call_soon_threadsafe(function, *arguments)
@@ -74,6 +91,7 @@ class SocketThread:
         if self._thread.is_alive():
             self.call(self.loop.stop)
             self._thread.join()
+            self.note_progress()
             self.association.leave(grace)
             self._flush()
 
@@ -82,8 +100,16 @@ class SocketThread:
             self.sockets.control.sendto(data, address or GROUP)
 
     def _flush(self) -> None:
+        was_stuck, self._is_stuck = self._is_stuck, time.monotonic() - self._progress > self._patience
+        if self._is_stuck and not was_stuck:
+            where = traceback.extract_stack(sys._current_frames()[threading.main_thread().ident or 0])[-1]
+            logging.getLogger("forz").warning(
+                "the main loop has stood still for %g s, in %s (%s, line %s), so HELLO stops",
+                self._patience, where.name, where.filename, where.lineno,
+            )  # fmt: skip
         for address, data in self.association.datagrams():
-            self._send(address, data)
+            if not self._is_stuck:
+                self._send(address, data)
 
     def _arm(self) -> None:
         deadline = self.association.next_deadline()
@@ -104,7 +130,7 @@ class SocketThread:
         now = time.monotonic()
         for _ in range(_BURST):
             try:
-                data, (origin, _) = sock.recvfrom(2**16)
+                data, (origin, *_) = sock.recvfrom(2**16)
             except OSError:
                 return
             try:
@@ -125,7 +151,4 @@ class SocketThread:
         if message.type >> 4 == Type.LOG >> 4:
             raise malformed("a message of the replication lane came as a datagram")
         self.association.admit(message, now)
-        if message.type in (Type.DATA, Type.REDIRECT):
-            self._on_data(message)
-        else:
-            self._post(message)
+        self.handlers.get(message.type, self._post)(message)

@@ -17,6 +17,7 @@ from forz.replication.table import Table
 from forz.runtime.api import Items
 
 Row = dict[str, Any]
+IMPAIRED = "impaired"
 _ROWS_A_BATCH = 500
 
 

@@ -107,7 +107,9 @@ def show_status(report: Row) -> None:
 @app.command()
 def status(
     context: typer.Context,
-    check: Annotated[bool, typer.Option("--check", help="Exit 1 unless in sync.")] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit 1 unless all is installed, and packets flow.")
+    ] = False,
     socket: Socket = None,
     as_json: Json = False,
 ) -> None:

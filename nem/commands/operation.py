@@ -82,10 +82,10 @@ def end_hold(context: typer.Context, socket: Socket = None, as_json: Json = Fals
 @app.command()
 def forget(
     context: typer.Context,
-    name: Annotated[str, typer.Argument(help="An FE that is gone.")],
+    name: Annotated[str, typer.Argument(help="An FE, a CE or a service that is gone.")],
     socket: Socket = None,
 ) -> None:
-    """Take an FE out of the router for good, with its VIFs and their configuration."""
+    """Stop missing an element or a service. An FE's VIFs and their configuration go with it."""
     connect(context, socket).call("forget", name=name)
 
 

@@ -259,13 +259,17 @@ class Element(Box):
         with self.machine.node.entered(), urllib.request.urlopen("http://127.0.0.1:9470/metrics") as page:
             return page.read().decode()
 
+    def deafen(self, match=""):
+        """Drop what arrives at its machine and matches, in place of what was dropped before."""
+        chain = f"chain in {{ type filter hook input priority 0; {match} drop; }};" if match else ""
+        self.machine.run(
+            "nft -f -", f"table inet deaf\ndelete table inet deaf\ntable inet deaf {{ {chain} }}\n"
+        )
+
     def lose(self, percent):
         """Drop this share of what comes from the control network."""
-        rule = {0: "accept", 100: "drop"}.get(percent, f"numgen random mod 100 < {percent} drop")
-        chain = f'chain in {{ type filter hook input priority 0; iifname "ctl0" {rule}; }}'
-        self.machine.run(
-            "nft -f -", f"table inet loss\ndelete table inet loss\ntable inet loss {{\n{chain}\n}}\n"
-        )
+        share = f"numgen random mod 100 < {percent}" * (percent < 100)
+        self.deafen(f'iifname "ctl0" {share}' * bool(percent))
 
 
 class Rig:
@@ -303,9 +307,9 @@ class Rig:
         eventually(check, seconds)
 
     @contextlib.contextmanager
-    def traffic(self, source="h1", sink="h3", target="10.0.3.2"):
+    def traffic(self, source="h1", sink="h3", target="10.0.3.2", size=4):
         """Packets flow from before the block until after it, however short it is."""
-        stream = Stream(getattr(self, source), getattr(self, sink), target)
+        stream = Stream(getattr(self, source), getattr(self, sink), target, size)
         try:
             stream.await_sending(10)
             yield stream
@@ -317,8 +321,9 @@ class Rig:
 class Stream:
     """Numbered UDP packets, about 500 a second, for an hour at most."""
 
-    def __init__(self, source, sink, target):
-        self.sent, self.received = 0, []
+    def __init__(self, source, sink, target, size=4):
+        self.sent, self.received, self._size = 0, [], size
+        self.arrivals = [time.monotonic()]
         self._sender = source.socket(family_of(target), socket.SOCK_DGRAM)
         self._sink = sink.socket(family_of(target), socket.SOCK_DGRAM)
         self._sink.bind((target, 0))
@@ -330,7 +335,7 @@ class Stream:
 
     def _run(self):
         while not self._stopping.wait(0.002) and self.sent < 1_800_000:
-            self._sender.sendto(self.sent.to_bytes(4), self._sink.getsockname())
+            self._sender.sendto(self.sent.to_bytes(4).ljust(self._size), self._sink.getsockname())
             self.sent += 1
             self._collect()
 
@@ -338,6 +343,7 @@ class Stream:
         with contextlib.suppress(BlockingIOError):
             while True:
                 self.received.append(int.from_bytes(self._sink.recv(4)))
+                self.arrivals.append(time.monotonic())
 
     def await_sending(self, count):
         goal = self.sent + count

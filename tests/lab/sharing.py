@@ -15,6 +15,7 @@ import warnings
 from pathlib import Path
 
 from forz.errors import ForzError
+from forz.protocol.steering import SERVICES
 from tests.lab import state
 from tests.lab.harness import eventually, running
 
@@ -101,6 +102,9 @@ class SharedLab:
                 state.restore(node, now, wanted, config.routes if config else ())
         for node in self._nodes.values():
             state.forget(node)
+        for name in SERVICES:
+            with contextlib.suppress(ForzError):  # it has not run, or the CE has yet to see it gone
+                self.rig.ce.client.call("forget", name=name)
         self.rig.settle(5)
         problems = []
         for name in changed | self._mirrors if changed else ():

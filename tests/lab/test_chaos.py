@@ -3,7 +3,10 @@ from tests.soak import bgp, chaos
 
 
 def test_a_short_chaos_run():
-    result = chaos.run(seconds=30, seed=1, transport="tcp", dead_interval=8)  # tests share the cores
+    """Tests share the cores, so it has a long dead interval, and no fault that must outlast that."""
+    result = chaos.run(
+        30, 1, "tcp", dead_interval=8, faults=("crash", "reboot", "long_partition", *chaos.HARMLESS)
+    )
     assert result["ok"], result
 
 

@@ -1,5 +1,6 @@
 """Whole routers on each transport."""
 
+import os
 import signal
 
 import pytest
@@ -60,3 +61,12 @@ def test_an_fe_that_joins_a_loading_table_ends_up_with_all_of_it(lab):
     eventually(lambda: lab.ce.status()["in_sync"], 60)
     lab.settle(60)
     assert bulk.digest(lab.fe2) == bulk.digest(lab.ce)
+
+
+def test_a_norm_fe_keeps_no_descriptor_of_an_earlier_ce(build):
+    lab, counts = build(transport="norm"), []
+    for _ in range(5):
+        lab.ce.restart()
+        lab.settle()
+        counts.append(len(os.listdir(f"/proc/{lab.fe1.element.process.pid}/fd")))
+    assert min(counts[-2:]) <= max(counts[:2])

@@ -14,6 +14,7 @@ from forz.protocol.messages import (
     Block,
     Blocks,
     Bye,
+    Check,
     End,
     Endpoint,
     Fetch,
@@ -104,6 +105,10 @@ def payloads():
         "announce": (Type.ANNOUNCE, ALL, _plain(ANNOUNCE)),
         "order": (Type.ORDER, ALL, _plain(Order("assign", ASSIGNMENT, [], bytes(16), ANNOUNCE.ticket))),
         "answer": (Type.ANSWER, 201, _plain(Answer(4, [{"action": "drop"}]))),
+        "check": (Type.CHECK, 201, payload.encode(Check(True, 7, 4789, 1500))),
+        "checked": (Type.CHECKED, 201, b""),
+        "data_test": (Type.DATA_TEST, 201, bytes(1)),
+        "fabric_test": (Type.FABRIC_TEST, 201, bytes(1)),
     }
 
 

@@ -3,11 +3,15 @@ from dataclasses import replace
 
 import pytest
 
+from forz import naming
 from forz.errors import Cause, Rejected
+from forz.protocol import payload
 from forz.protocol.association import Association, Duplicate, Joined, Left, Lost, Unanswered
-from forz.protocol.envelope import ALL, Envelope, Type
-from forz.protocol.messages import Endpoint
+from forz.protocol.envelope import ALL, OVERHEAD, Envelope, Type
+from forz.protocol.messages import Detour, Endpoint, Hello
 from forz.protocol.replay import WINDOW, ReplayWindow
+from forz.runtime import element
+from tests.unit import samples
 from tests.unit.samples import KEYS, PROFILE
 
 
@@ -158,3 +162,11 @@ def test_the_window_allows_gaps_and_reordering_but_no_repeat():
     assert [window.take(n) for n in (10, 10**9, 11, 11, 10**9)] == [False, True, True, False, False]
     assert all(window.take(n) for n in range(2 * 10**9, 2 * 10**9 + WINDOW))
     assert not any(window.take(n) for n in (11, 12, 10**9))
+
+
+def test_a_hello_lists_as_many_detours_as_a_datagram_holds():
+    dead = [Detour(naming.port_index(naming.MAX_ID, 1), n.to_bytes(16)) for n in range(5000)]
+    assert element._fitted(replace(samples.PROFILE, detours=dead[:1000])).detours == dead[:1000]
+    profile = element._fitted(replace(samples.PROFILE, detours=dead))
+    hello = payload.encode(Hello(profile, 1.0, bytes(16), bytes(16)))
+    assert 64_000 < len(hello) + OVERHEAD <= 65_507 and profile.detours == dead[: len(profile.detours)]

@@ -76,3 +76,22 @@ def test_waiting_is_bounded_and_ends_and_another_fes_neighbour_outlasts_its_daem
     cache.learn(FAR, b"mac", 100, confirmed=True)
     cache.expire(131 + neighbors.FORGET_AFTER)
     assert (cache.overflows, cache.entries) == (36, {})
+
+
+def test_a_scan_behind_one_port_uses_only_that_ports_share():
+    outside = Outside()
+    cache = Cache(outside, lambda port: True)
+    for n in range(10_000):
+        cache.use((2, n.to_bytes(4)), 0)
+        for _ in range(3):
+            cache.hold((2, n.to_bytes(4)), "scan")
+    assert len(outside.take()) == neighbors.MAX_UNRESOLVED
+    cache.use(OWN, 0)
+    cache.hold(OWN, "wanted")
+    cache.learn(OWN, b"mac", 0, confirmed=True)
+    assert ("release", "wanted", b"mac") in outside.take()
+    for now in range(1, 5):
+        cache.expire(now)
+    outside.take()
+    cache.use((2, b"next"), 5)
+    assert outside.take() == [("ask", (2, b"next"), b"")]

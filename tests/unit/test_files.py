@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from ce.roster import Entry, Roster
+from ce import roster
+from ce.roster import Entry
 from forz import naming
 from forz.errors import ForzError
 from forz.protocol.keys import parse_keys
@@ -96,7 +97,7 @@ def test_a_wrong_lab_file_gets_its_place_and_a_remedy(text, message):
 
 def test_state_of_format_1_opens(tmp_path):
     (tmp_path / "roster.json").write_text('{"version": 1, "fes": [{"id": 2, "name": "fe2", "left": true}]}')
-    assert Roster(tmp_path).entries == {2: Entry(2, "fe2", left=True)}
+    assert roster._FILE.load(tmp_path).fes == [Entry(2, "fe2", left=True)]
 
 
 @pytest.mark.parametrize(
@@ -111,7 +112,7 @@ def test_state_of_format_1_opens(tmp_path):
 def test_state_that_cannot_be_read_is_left_as_it_is(tmp_path, text, message):
     (tmp_path / "roster.json").write_text(text)
     with pytest.raises(ForzError, match=message):
-        Roster(tmp_path)
+        roster._FILE.load(tmp_path)
     assert (tmp_path / "roster.json").read_text() == text
 
 
@@ -130,3 +131,16 @@ def test_port_names(fe, port, name):
 def test_odd_characters_reach_neither_a_name_nor_a_terminal():
     assert naming.port_name("fe1", 'a"b').startswith("fe1-a_b-")
     assert printable("a\n\x1b[2Jé") == "a\\n\\x1b[2Jé"
+
+
+@pytest.mark.parametrize("form", ["{} = 1", "[{}]", "[[{}]]", "x = {{ {} = 1 }}"])
+@pytest.mark.parametrize("part", ["a", " a ", '"a.#"', "'a'"])
+def test_a_key_with_endless_parts_is_refused(form, part):
+    with pytest.raises(ForzError, match=r"router\.toml has a key with more than 16 parts"):
+        Section.parse(form.format(".".join([part] * 20_000)), "router.toml")
+
+
+def test_dots_in_texts_and_comments_are_no_key():
+    name = ".".join("0" * 32)
+    text = f'# {name}\na = "{name}"\nb = """\n"{name}\n{name}"""\n' + f"c = '''\n{name}'''"
+    assert Section.parse(text, "router.toml").get("a", str) == name

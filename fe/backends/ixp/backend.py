@@ -101,7 +101,7 @@ class IxpBackend(KernelBackend):
 
     def faults(self) -> list[Finding]:
         found, self._faults = self._faults, []
-        return found
+        return found + super().faults()
 
     def repair(self, requests: list[bytes]) -> list[Refusal]:
         """The kernel takes several times as long as the device, so in a first snapshot it comes second."""

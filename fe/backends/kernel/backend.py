@@ -3,11 +3,12 @@
 import itertools
 import operator
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from fe.backends.contract import Decision, Host, Packet, Paths
 from fe.backends.kernel import scaffold, trace
 from fe.backends.kernel.drift import Drift
+from fe.backends.kernel.local import LocalRoutes
 from fe.backends.kernel.probe import RuleProbe
 from fe.backends.kernel.punt import Punt
 from fe.backends.kernel.resolver import Resolver
@@ -23,6 +24,7 @@ from forz.netlink.codec import BODY
 from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.messages import FE, Filter, Finding
+from forz.replication.image import Image
 from forz.replication.table import Refusal
 
 _SYSCTLS = {
@@ -66,6 +68,8 @@ class KernelBackend(KernelTable):
         self._resolver = Resolver(host)
         self._drift = Drift(host)
         self._probe = RuleProbe()
+        self._local = LocalRoutes(host.inner)
+        self.on_own = self._local.see
         self._own: set[tuple[int, bytes]] = set()
         """Each address with its link, which for IPv4 does not matter and is 0."""
         host.datapath.is_answered = self._answers
@@ -75,6 +79,11 @@ class KernelBackend(KernelTable):
         foreign = {link.index for link in self._host.inner.all() if not self._mirrored.mirrors(link)}
         held = self._probe.as_wanted(super().objects())
         return [each for each in held if each[4] != codec.NEWLINK or Link.parse(each).index not in foreign]
+
+    def routes(self, family: int, image: Image) -> Iterator[None]:
+        if family == codec.INET:
+            self._local.dump_begins()
+        return super().routes(family, image)
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
         requests = self._gate.split(batch)
@@ -155,7 +164,7 @@ class KernelBackend(KernelTable):
         self._host.inner.set_label(FE, lineage)
 
     def faults(self) -> list[Finding]:
-        return []
+        return self._local.mend()
 
     def links_changed(self) -> None:
         self._punt.update()

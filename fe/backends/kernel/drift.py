@@ -47,5 +47,6 @@ class Drift:
         if codec.class_of(note) == codec.NEWNETCONF:
             return sysctl.is_change(note)
         if codec.is_route(note):
-            return routes.canonical(note, live_hops_only=False) is not None
+            is_typed = note[4] == codec.DELROUTE and bool(codec.sender_of(note))
+            return is_typed or routes.canonical(note, live_hops_only=False) is not None
         return note[4] != codec.NEWADDR or kinds.canonical(note) not in self._addresses
