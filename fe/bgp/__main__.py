@@ -18,12 +18,12 @@ from fe.bgp.manager import Manager
 from fe.bgp.pool import Process
 from fe.bgp.tunnel import Tunnel
 from fe.bgp.views import Views
-from forz import logs
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
 from forz.protocol import services
 from forz.protocol.messages import MANAGER, PROCESS
 from forz.protocol.services import ManagerOrders, Registered
+from forz.runtime import logs
 from forz.runtime.api import Api
 from forz.runtime.remote import Remote
 

@@ -20,11 +20,12 @@ from fe.oam.driver import Driver
 from fe.oam.ip import IpSessions
 from fe.oam.messages import Order
 from fe.oam.watchdog import Watchdog
-from forz import logs, naming
+from forz import naming
 from forz.errors import ForzError, Rejected, explain
 from forz.formats import bandwidth
 from forz.formats.packets import Malformed
 from forz.protocol.declared import BFD_PORTS, ECHO_PORT
+from forz.runtime import logs
 
 _MANY, _TICK, _TICKS_A_SESSION = 32, 0.0005, 1 / 400
 """With more sessions than this, the loop runs by the tick and not by the packet, to make batches."""

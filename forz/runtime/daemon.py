@@ -18,7 +18,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NoReturn, TypeVar
 
-from forz import __version__, logs, state
+from forz import __version__, state
 from forz.errors import ForzError
 from forz.linux import network
 from forz.linux.devices import Devices
@@ -27,7 +27,7 @@ from forz.linux.netlink import Netlink
 from forz.linux.network import Network
 from forz.protocol import declared, management
 from forz.protocol.management import Announce, Assignment, Order
-from forz.runtime import agent, api, networks, options, systemd, views
+from forz.runtime import agent, api, logs, networks, options, systemd, views
 from forz.runtime.api import Items
 from forz.runtime.disk import Disk
 from forz.runtime.element import Element, Role

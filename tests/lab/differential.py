@@ -49,6 +49,8 @@ class Side:
     def __init__(self, stack, router, hosts):
         self.router, self._sockets = router, {}
         router.run("sysctl -qw net.ipv4.icmp_ratemask=0 net.ipv6.icmp.ratemask=255")
+        for name in ("all", *PORTS.values()):  # each kernel would limit their rate by its own history
+            router.run(f"sysctl -qw net.ipv4.conf.{name}.send_redirects=0")
         lines = ["route add default via 10.0.4.2 table 7", "route add ::/0 via fd00:4::2 table 7"]
         lines.append("route add blackhole default")  # no sysctl lifts the rate limit on "no route" errors
         for n, host in hosts.items():

@@ -254,6 +254,10 @@ class Element(Box):
         report = self.client.call("status")
         return report if name is None else next((e for e in report["elements"] if e["name"] == name), {})
 
+    def has_fes_in_sync(self):
+        """Which may be so while a lost CE fails the check."""
+        return {each["state"] for each in self.status()["elements"] if each["role"] == "fe"} == {"in_sync"}
+
     def metrics(self):
         """Of a daemon that has --metrics 9470."""
         with self.machine.node.entered(), urllib.request.urlopen("http://127.0.0.1:9470/metrics") as page:

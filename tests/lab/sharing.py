@@ -10,6 +10,7 @@ Counters, other than those of rejected messages, and the daemons' recent events 
 
 import contextlib
 import json
+import re
 import subprocess
 import warnings
 from pathlib import Path
@@ -65,13 +66,18 @@ class SharedLab:
         return {name: summary(element.status()) for name, element in self.rig.elements.items()}
 
     def _read_processes(self):
-        """Those in the lab's namespaces that are not stopped, and how each daemon would be started."""
+        """Those in the lab's namespaces that are not stopped, and how each daemon would be started.
+
+        A daemon's nft comes and goes.
+        """
         inodes = {node.path.stat().st_ino for node in self._nodes.values() if node.path.exists()}
         pids = set()
         for process in Path("/proc").glob("[0-9]*"):
             with contextlib.suppress(OSError):
                 inside = (process / "ns/net").stat().st_ino in inodes
-                if inside and "State:\tT" not in (process / "status").read_text():
+                if inside and not re.search(
+                    "^(State:\tT|Name:\tnft$)", (process / "status").read_text(), re.M
+                ):
                     pids.add(process.name)
         return inodes, pids, [list(each.element.arguments) for each in self.rig.elements.values()]
 

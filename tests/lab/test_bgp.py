@@ -227,7 +227,7 @@ def test_no_death_flaps_a_session_withdraws_a_route_or_loses_a_packet(build):
         lab.ce1.stop(signal.SIGKILL)
         record.end_processes([lab.ce1.node.path])
         settled(lab.ce2, ["ce2"])
-        eventually(lambda: lab.ce2.status()["in_sync"] and lab.ce2.status("ce1").get("stale") in (0, None))
+        eventually(lambda: lab.ce2.has_fes_in_sync() and lab.ce2.status("ce1").get("stale") in (0, None))
     assert [stream.lost for stream in streams] == [0] * len(TARGETS)
     assert held(lab) == before
 

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 
 import pytest
 
@@ -29,21 +30,20 @@ def test_a_refusal_and_a_lost_engine_are_told_and_counted_and_mend(lab):
     (port,) = router.ports()
     assert port.up and port.name != f"{LONG}-p1"
 
-    arguments = fe.element.arguments
-    obstacle = f"{arguments[arguments.index('--state-dir') + 1]}/duties.new"
-    os.mkdir(obstacle)
-    with pytest.raises(ForzError, match=f"{LONG} has not taken its part.*cannot write the state file"):
-        router.set_mpls(Lsp(name="a", port=f"{LONG}:p1", send=100, receive=101))
-    eventually(lambda: "cannot write the state file" in lab.ce.status("ce1")["warnings"][0])
-    assert lab.ce.status()["counters"]["failures"]["placement"] >= 1
-    assert 'forz_failures_total{part="placement"} 0.0' not in lab.ce.metrics()
-    assert 'forz_failures_total{part="daemon"} 0.0' in lab.ce.metrics()
-    os.rmdir(obstacle)
+    lab.expect_error("already in use")
+    with fe.socket(socket.AF_UNIX) as obstacle:
+        obstacle.bind("\0forz-oam")  # the OAM engine's own address
+        with pytest.raises(ForzError, match=f"{LONG} has not taken its part.*already in use"):
+            router.set_mpls(Lsp(name="a", port=f"{LONG}:p1", send=100, receive=101))
+        eventually(lambda: "already in use" in lab.ce.status("ce1")["warnings"][0])
+        assert lab.ce.status()["counters"]["failures"]["placement"] >= 1
+        assert 'forz_failures_total{part="placement"} 0.0' not in lab.ce.metrics()
+        assert 'forz_failures_total{part="daemon"} 0.0' in lab.ce.metrics()
     becomes(lambda: (list(router.lsps()), lab.ce.status("ce1")["warnings"]), (["a"], []), 60)
 
     first = fe.client.call("bfd", engine=True)
     assert first["version"] == 2
     os.kill(first["pid"], signal.SIGKILL)
-    eventually(lambda: "OAM engine was lost" in lab.ce.status(LONG)["warnings"][0])
+    eventually(lambda: "OAM engine was lost" in " ".join(lab.ce.status(LONG)["warnings"]))
     eventually(lambda: fe.client.call("bfd", engine=True)["pid"] != first["pid"], 60)
     assert fe.status()["counters"]["failures"]["engine"] >= 1

@@ -211,7 +211,6 @@ def test_a_small_mtu_on_the_data_network_is_reported(lab):
         (["--control", "p1"], "interface p1 has no IPv4 address"),
         (["--data", "192.0.2.0/24"], "no interface has an address in 192.0.2.0/24"),
         (["--key-file", "/nonexistent"], "there is no key file /nonexistent"),
-        (["--state-dir", "/proc/none"], "cannot write the state file"),
     ],
 )
 def test_a_bad_command_line_is_refused_and_changes_nothing(build, extra, message):

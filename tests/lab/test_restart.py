@@ -47,6 +47,7 @@ def test_frr_notices_nothing_of_the_ce_daemons_restart(lab, how):
     lab.h3.bird(BIRD)
     eventually(lambda: lab.h1.pings("198.51.100.9"), 60)
     before = lab.ce.show(f"-s -s link show {PORTS[3]}")[0]["stats64"]["tx"]["carrier_changes"]
+    dropped = lab.ce.vtysh("show bgp neighbors")["10.0.3.2"]["connectionsDropped"]  # both ends may connect
     with lab.traffic(target="198.51.100.9") as stream:
         assert lab.ce.stop(how) == (0 if how == signal.SIGTERM else -how)
         eventually(lambda: lab.fe1.status("fe1")["state"] == "no_ce")
@@ -54,7 +55,8 @@ def test_frr_notices_nothing_of_the_ce_daemons_restart(lab, how):
         eventually(lambda: lab.ce.status()["in_sync"])
     assert stream.lost == 0
     assert lab.ce.show(f"-s -s link show {PORTS[3]}")[0]["stats64"]["tx"]["carrier_changes"] == before
-    assert lab.ce.vtysh("show bgp neighbors")["10.0.3.2"]["connectionsDropped"] == 0
+    neighbor = lab.ce.vtysh("show bgp neighbors")["10.0.3.2"]
+    assert neighbor["connectionsDropped"] == dropped, neighbor
 
 
 def keeper(lab):

@@ -133,7 +133,7 @@ def test_a_standby_takes_over_and_the_dead_ces_routes_are_held(pair):
     with lab.traffic(target="198.51.100.9") as stream:
         lab.ce1.stop(signal.SIGKILL)
         eventually(lambda: lab.h1.pings("10.0.1.1") and lab.h3.pings("fd00:3::1"))
-        eventually(lambda: lab.ce2.status()["in_sync"] and lab.ce2.status("ce1").get("stale") == 1)
+        eventually(lambda: lab.ce2.has_fes_in_sync() and lab.ce2.status("ce1").get("stale") == 1)
         assert (lab.fe1.status()["lead"], lab.ce2.forz("verify").returncode) == ("ce2", 0)
         lab.ce1.start()
         eventually(lambda: lab.fe1.status()["lead"] == "ce1" and lab.ce1.status()["in_sync"])
@@ -146,7 +146,7 @@ def test_a_standby_takes_over_and_the_dead_ces_routes_are_held(pair):
     assert stream.lost == 0
     lab.h3.ip("addr del 198.51.100.9/32 dev lo")
     lab.ce1.stop(signal.SIGKILL)
-    eventually(lambda: lab.ce2.status("ce1")["state"] == "lost" and lab.ce2.status()["in_sync"])
+    eventually(lambda: lab.ce2.status("ce1")["state"] == "lost" and lab.ce2.has_fes_in_sync())
     assert "ce1" in lab.ce2.forz("hold", "end").stdout
     lab.h1.reaches("198.51.100.9")
     lab.h1.reaches("198.51.100.200", "h4")
