@@ -86,9 +86,10 @@ class Alike:
             changed |= self._shared.merge(share.registers | (share.extensions or {}))
             changed |= self._rest.merge(share.standing.configuration if share.standing else {})
         changed |= self._shared.apply()
-        self._rest.apply()
-        if before[0] != self._rest.seen:  # to enslave a port, for one, changes its addresses
-            changed |= self._shared.look(after_our_changes=True) | self._shared.apply()
+        if self._rest.apply():  # to enslave a port, for one, changes its addresses
+            self._shared.look(touched=self._shared.links)
+            self._shared.apply()
+            changed = True
         return changed or before != (self._rest.seen, self._rest.is_waiting)
 
     def share(self, leads: bool, fes: list[Roll], causes: list[str]) -> Share:

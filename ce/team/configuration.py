@@ -5,13 +5,14 @@ entry.
 """
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 from forz.errors import ForzError, Rejected, explain
 from forz.protocol.messages import Register
 
 _INHERITED, _PASSES, _MAX_REMOVED = 1, 3, 10_000
+Reach = Callable[[str], bool]
 
 
 class NotYet(Exception):
@@ -24,12 +25,21 @@ class Part(Protocol):
 
     def read(self) -> dict[str, bytes]: ...
 
+    def reach(self, name: str, value: bytes) -> Reach:
+        """Asked before a write: which other entries, of any part, that write can change."""
+
     def write(self, name: str, value: bytes) -> None:
         """An empty value undoes it. May raise OSError, ForzError, `Rejected` or `NotYet`."""
 
 
+def _order(entry: tuple[str, bytes]) -> tuple[object, ...]:
+    """A sysctl for all interfaces goes before those that it overwrites. Then come the removals."""
+    name, value = entry
+    return "/all/" not in name, "/default/" not in name, bool(value), value, name
+
+
 class Configuration:
-    """What writing brings about here is never taken for an operator's change."""
+    """What a write brings about within its reach is ours. Any other change is an operator's."""
 
     def __init__(
         self, ce: int, parts: Sequence[Part], registers: dict[str, Register], seen: dict[str, bytes] | None
@@ -41,10 +51,12 @@ class Configuration:
         self._ce, self._parts = ce, parts
         self._written: dict[str, bytes] = {}
 
-    def look(self) -> bool:
+    def look(self, is_ours: Reach = lambda name: False) -> bool:
         """Take what has changed here. True if a register has."""
         before, seen, self.seen = dict(self.registers), self.seen, self._read()
         for name in self.seen.keys() | (seen or {}).keys():
+            if is_ours(name):
+                continue
             value, register = self.seen.get(name, b""), self.registers.get(name)
             if seen is None:
                 self.registers.setdefault(name, Register(_INHERITED, self._ce, value))
@@ -61,19 +73,21 @@ class Configuration:
         self.registers |= newer
         return bool(newer)
 
-    def apply(self) -> None:
-        """Call `look` first.
+    def apply(self) -> bool:
+        """Call `look` first. True if it has written anything.
 
         One write can undo another, as "all" does for sysctls, so there are several passes.
         """
-        self.problems, self.is_waiting = {}, False
+        self.problems, self.is_waiting, wrote = {}, False, False
         for _ in range(_PASSES):
             written = [self._write(part, prefix) for part in self._parts for prefix in part.prefixes]
             if not any(written):
                 break
+            wrote = True
         for name, value in self._written.items():
             if self._due().get(name) == value:
                 self.problems[name] = "it comes out differently here"
+        return wrote
 
     def _due(self) -> dict[str, bytes]:
         seen = self.seen or {}
@@ -81,23 +95,25 @@ class Configuration:
         return {name: value for name, value in wanted.items() if value != seen.get(name, b"")}
 
     def _write(self, part: Part, prefix: str) -> bool:
-        due, wrote = self._due(), False
+        due = self._due()
+        reaches: dict[str, Reach] = {}
         self._written = {name: value for name, value in self._written.items() if name in due}
-        for name, value in sorted(due.items(), key=lambda each: (bool(each[1]), each[1], each[0])):
+        for name, value in sorted(due.items(), key=_order):
             if name.partition(" ")[0] != prefix or self._written.get(name) == value:
                 continue
             try:
+                reach = part.reach(name, value)
                 part.write(name, value)
             except NotYet:
                 self.is_waiting = True
             except (OSError, ForzError, Rejected) as error:
                 self.problems[name] = explain(error)
             else:
-                self._written[name], wrote = value, True
+                self._written[name], reaches[name] = value, reach
                 self.problems.pop(name, None)
-        if wrote:
-            self.seen = self._read()
-        return wrote
+        if reaches:
+            self.look(lambda name: name in reaches or any(reach(name) for reach in reaches.values()))
+        return bool(reaches)
 
     def _read(self) -> dict[str, bytes]:
         return {name: value for part in self._parts for name, value in part.read().items()}

@@ -7,7 +7,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from ce.team.configuration import NotYet
+from ce.team.configuration import NotYet, Reach
 from forz.linux import nftables as kernel
 from forz.linux.namespace import Namespace
 from forz.netlink import codec, nftables
@@ -56,6 +56,9 @@ class Rulesets:
             return {}
         self._generation = self._kernel.generation()
         return {_NAME: self._token(self._generation)} if self._kernel.dump(nftables.TABLE) else {}
+
+    def reach(self, name: str, value: bytes) -> Reach:
+        return lambda other: False
 
     def write(self, name: str, value: bytes) -> None:
         if self._kernel is None:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from ce.team.configuration import NotYet
+from ce.team.configuration import NotYet, Reach
 from forz import naming
 from forz.linux.devices import Devices
 from forz.mirror import kinds
 from forz.mirror.base import digest
+from forz.mirror.sysctl import split
 from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
 from forz.netlink.links import UP, Link
@@ -95,6 +96,30 @@ class Stacked:
                 ):
                     self._addresses[f"address {name} {digest(repr(kinds.key(address)).encode())}"] = address
         return found | self._addresses
+
+    def reach(self, name: str, value: bytes) -> Reach:
+        """The entries of all devices in one stack with it. Of their sysctls, those that can follow."""
+        what, subject = name.split(" ")[:2]
+        names = {
+            subject,
+            value.decode(errors="replace").rstrip("\0") if what in ("name", "master") else subject,
+        }
+        known = {link.index: link for link in self._devices.all()}
+        stack = {index for index, link in known.items() if {link.name, link.altname} & names}
+        ties = [{link.index, link.master, link.parent} & known.keys() for link in known.values()]
+        while more := set().union(*(tie for tie in ties if tie & stack)) - stack:
+            stack |= more
+        names |= {each for index in stack for each in (known[index].name, known[index].altname) if each}
+        names |= {naming.port_name(*subject.split(":", 1))} if what == "name" else set()
+
+        def reaches(other: str) -> bool:
+            kind, about, *_ = *other.split(" "), ""
+            if kind != "sysctl":
+                return about in names
+            pattern, interface = split(about)
+            return interface in names and (what in ("name", "device") or pattern.endswith("/mtu"))
+
+        return reaches
 
     def write(self, name: str, value: bytes) -> None:
         what, subject = name.split(" ")[:2]

@@ -1,17 +1,19 @@
 """Shares the network sysctls that differ from a new namespace's."""
 
 from ce.team import stacked
-from ce.team.configuration import NotYet
+from ce.team.configuration import NotYet, Reach
 from ce.transit.settings import Settings
 from forz import naming
 from forz.linux import sysctl
 from forz.linux.devices import Devices
+from forz.mirror.sysctl import split
 
 _NOT_SHARED = (
     "mc_forwarding", "nf_conntrack_count", "nf_conntrack_buckets", "tcp_fastopen_key", "stable_secret",
     "ip_forward", "base_reachable_time", "retrans_time", "unres_qlen", "gc_min_interval",
 )  # fmt: skip
 """The kernel's own state, secrets, and second names."""
+_FOLLOW_FORWARDING = ("accept_redirects", "force_forwarding")
 
 
 class Sysctls:
@@ -39,6 +41,19 @@ class Sysctls:
             for n, value in changed
             if n.rpartition("/")[2] not in _NOT_SHARED and "/nf_log/" not in n
         }
+
+    def reach(self, name: str, value: bytes) -> Reach:
+        pattern, interface = split(name.removeprefix("sysctl "))
+        folder, _, key = pattern.rpartition("/")
+        alike = {f"{folder}/{each}" for each in (key, *_FOLLOW_FORWARDING * (key == "forwarding"))}
+
+        def reaches(other: str) -> bool:
+            if not other.startswith("sysctl "):
+                return key == "disable_ipv6" and other.startswith("address ")
+            theirs, of = split(other.removeprefix("sysctl "))
+            return theirs in alike and interface in ("all", "default", of)
+
+        return reaches
 
     def write(self, name: str, value: bytes) -> None:
         name = name.removeprefix("sysctl ")

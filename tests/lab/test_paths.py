@@ -277,7 +277,11 @@ def test_several_ces_share_the_ruleset_the_sysctls_and_the_stacked_devices(build
         )
         return ce.run("nft list ruleset"), sysctls, ce.link(PORTS[3]).get("master"), ce.link("lan")["address"]
 
-    eventually(lambda: configuration(lab.ce1) == configuration(lab.ce2), 60)
+    def alike():
+        assert configuration(lab.ce1) == configuration(lab.ce2), lab.ce2.status()["elements"]
+        return True
+
+    eventually(alike, 60)
     lab.h1.reaches("198.51.100.9", "h3", seconds=60)
     assert lab.ce2.is_answered("10.0.1.2")
     becomes(
