@@ -2,8 +2,8 @@
 
 import argparse
 
-import transports
 from ce.role import ControlElement, Settings
+from forz.plugins import TRANSPORTS
 from forz.protocol.messages import CE
 from forz.protocol.steering import SERVICES
 from forz.protocol.transport import Tuning
@@ -25,7 +25,7 @@ def program() -> daemon.Program[Settings]:
     add = parser.add_argument
     add(
         "--transport",
-        choices=transports.MODULES,
+        **options.plugin(TRANSPORTS),
         default="tcp",
         help="how routes reach the FEs (default: tcp)",
     )
@@ -103,4 +103,4 @@ def _settings(given: argparse.Namespace) -> Settings:
 
 
 def _check(settings: Settings, *_: object) -> None:
-    transports.check(settings.transport)
+    TRANSPORTS.load(settings.transport)

@@ -5,7 +5,6 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-import transports
 from ce.commands.checks import Checks
 from ce.commands.edits import Edits
 from ce.commands.inspection import Inspection
@@ -29,6 +28,7 @@ from ce.vifs.taps import Vifs
 from forz import naming
 from forz.linux import neighbors, sysctl
 from forz.netlink import codec
+from forz.plugins import TRANSPORTS
 from forz.protocol import declared, messages, payload
 from forz.protocol.association import Joined, Left, Lost
 from forz.protocol.declared import Bgp
@@ -56,7 +56,7 @@ class ControlElement:
 
     def __init__(self, element: Element, settings: Settings) -> None:
         self._element, self._settings = element, settings
-        transports.check(settings.transport)
+        create_transport = TRANSPORTS.load(settings.transport)
         roster = Roster(element.disk)
         self._devices = devices = element.open_router()
         if not devices.label(CE):  # later it is the operator's to switch off
@@ -66,7 +66,7 @@ class ControlElement:
         vifs = Vifs(devices, source, element.datapath, element.failures)
         if not vifs.adopt() or not devices.label(CE):  # the routing daemon has to start afresh
             devices.set_label(CE, secrets.token_hex(8))
-        element.transport = transports.create(settings.transport, element.site(settings.tuning), element)
+        element.transport = create_transport(element.site(settings.tuning), element)
         element.announce(
             transport=settings.transport, transport_options=element.transport.options(), fresh=True
         )

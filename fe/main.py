@@ -2,12 +2,12 @@
 
 import argparse
 
-from fe import backends
 from fe.role import ForwardingElement, Settings
 from fe.router import ports
 from forz import naming
 from forz.linux.devices import Devices
 from forz.linux.network import Network
+from forz.plugins import BACKENDS, DEVICES
 from forz.protocol.messages import FE
 from forz.runtime import daemon, options
 from forz.runtime.options import Options, UsageError
@@ -29,8 +29,8 @@ def program() -> daemon.Program[Settings]:
         metavar="IF",
         help="an interface to take over; repeat for each",
     )
-    add("--backend", choices=backends.MODULES, default="kernel", help="what forwards (default: kernel)")
-    add("--device", choices=backends.DEVICES, default="bpf", help="the ixp backend's device (default: bpf)")
+    add("--backend", **options.plugin(BACKENDS), default="kernel", help="what forwards (default: kernel)")
+    add("--device", **options.plugin(DEVICES), default="bpf", help="the ixp backend's device (default: bpf)")
     add(
         "--device-capacity", type=options.whole(1, 2**22), default=0, metavar="N",
         help="the routes of each family that fit into the device (default: its own)",
@@ -61,5 +61,7 @@ def _settings(given: argparse.Namespace) -> Settings:
 
 
 def _check(settings: Settings, wanted: Options, outer: Devices, networks: tuple[Network, Network]) -> None:
-    backends.check(settings.backend)
+    BACKENDS.load(settings.backend)
+    if settings.backend == "ixp":
+        DEVICES.load(settings.device)
     ports.check(settings.ports, wanted, outer, networks)

@@ -3,16 +3,14 @@
 import contextlib
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
 from msgspec import UNSET
 
-import transports
-from fe import backends
-from fe.backends.contract import Host, SwitchesLabels
+from fe.backends.contract import Backend, Host, SwitchesLabels
 from fe.bfd.detours import Detours
 from fe.bfd.service import BfdService
 from fe.bgp.service import BgpService
@@ -31,6 +29,7 @@ from forz.linux.netlink import Monitor
 from forz.mirror.address import Addresses
 from forz.mirror.link import Links
 from forz.netlink.links import Link
+from forz.plugins import BACKENDS, TRANSPORTS
 from forz.protocol import mpls, payload, services
 from forz.protocol.association import Joined, Left, Lost, Member
 from forz.protocol.envelope import ALL_CES, Message, Type
@@ -68,7 +67,7 @@ class ForwardingElement:
         self._element, self._settings = element, settings
         element.keep_forwarding = settings.keep_forwarding
         self._transport_problem: list[str] = []
-        create_backend = backends.check(settings.backend)
+        create_backend: Callable[[Host], Backend] = BACKENDS.load(settings.backend)
         if not element.options.managed:  # NEM has checked them, and one that has since gone is waited for
             ports.check(settings.ports, element.options, element.outer, (element.control, element.data))
         self._devices = element.open_router()
@@ -239,7 +238,7 @@ class ForwardingElement:
         if ce is None:
             return
         try:
-            transport = transports.create(ce.profile.transport, self._element.site(Tuning()), self._element)
+            transport = TRANSPORTS.load(ce.profile.transport)(self._element.site(Tuning()), self._element)
         except ForzError as error:
             self._transport_problem = [f"cannot follow {ce.profile.name}: {error}"]
             return

@@ -1,4 +1,4 @@
-"""What all of Forz shares. Only `forz.api`, `forz.client` and `forz.dissector` are public.
+"""What all of Forz shares. Only the names that docs/reference.md lists are public.
 
 It imports none of the other packages. Only `linux`, `runtime` and the client open sockets or read a clock.
 """

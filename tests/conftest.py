@@ -13,7 +13,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-_SLOW_FOLDERS = ("upgrade", "lab", "mirror", "transports")
+_SLOW_FOLDERS = ("upgrade", "lab", "contracts", "mirror", "transports")
 
 
 def pytest_addoption(parser):

@@ -1,4 +1,4 @@
-"""What replication asks of a transport. tests/transports/test_contract.py holds each one to it."""
+"""What replication asks of a transport. nem/contracts/test_transport.py holds each one to it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -8,11 +8,12 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from forz import __version__, naming
 from forz.client import SOCKET_DIRECTORY
 from forz.errors import ForzError
+from forz.plugins import Registry
 from forz.protocol.messages import MAX_SECONDS
 from forz.text import parse_rate, read_text
 
@@ -73,6 +74,17 @@ def number(low: float, high: float = MAX_SECONDS) -> Callable[[str], float]:
         return value
 
     return parse
+
+
+def plugin(registry: Registry) -> dict[str, Any]:
+    """The arguments for a flag that names one. `choices` would search all packages at every start."""
+
+    def parse(text: str) -> str:
+        if text not in registry:
+            raise argparse.ArgumentTypeError(registry.unknown(text).removesuffix("."))
+        return text
+
+    return {"type": parse, "metavar": f"{{{','.join(registry.own)},...}}"}
 
 
 def rate(text: str) -> float:

@@ -5,8 +5,8 @@ import ipaddress
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-import transports
 from forz import naming
+from forz.plugins import BACKENDS, DEVICES, TRANSPORTS
 from forz.protocol import declared
 from forz.protocol.management import ASSIGNABLE, Assignment
 from forz.protocol.messages import CE, FE
@@ -16,7 +16,6 @@ from forz.text import parse_rate, suggest
 from nem.files import declarations
 from nem.files.tomlfile import Section
 
-BACKENDS, DEVICES = ("kernel", "pcap", "ixp"), ("bpf", "x10")
 MAX_ELEMENTS, MAX_CES = 1000, 32
 _Reader = Callable[[Section, str], object]
 
@@ -72,7 +71,7 @@ _READERS: dict[str, _Reader] = {
     "hello_interval": _seconds(0.05, 600),
     "dead_interval": _seconds(0.1),
     "log_level": lambda section, key: section.choice(key, options.LOG_LEVELS, ""),
-    "transport": lambda section, key: section.choice(key, transports.MODULES, ""),
+    "transport": lambda section, key: section.choice(key, TRANSPORTS, ""),
     "norm_rate": _rate,
     "norm_parity": lambda section, key: section.whole(key, 0, 64),
     "compare_interval": _seconds(0.1),
@@ -151,8 +150,9 @@ def declare(router: Section, members: Mapping[str, Member]) -> None:
 
 
 def _switches_labels(settings: Mapping[str, str]) -> bool:
-    backend = settings.get("backend")
-    return backend == "pcap" or (backend, settings.get("device", DEVICES[0])) == ("ixp", "bpf")
+    """What comes from another package may. If it does not, the CE says so in its status."""
+    backend = settings.get("backend", "kernel")
+    return backend != "kernel" and (backend, settings.get("device")) != ("ixp", "x10")
 
 
 def require_ports(member: Member) -> None:

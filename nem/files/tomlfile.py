@@ -52,8 +52,15 @@ class Section:
             hint = f" That line has U+{ord(odd):04X}; use plain spaces and straight quotes." if odd else ""
             raise ForzError(f"{file} is not valid TOML: {error}.{hint}") from None
 
+    def beside(self, name: str) -> Path:
+        """A path as the file means it."""
+        return Path(self._file).absolute().parent / Path(name).expanduser()
+
     def error(self, key: str, problem: str) -> ForzError:
         return ForzError(f"{self._file}: {self._place(key) or 'the file'}: {problem}")
+
+    def warning(self, key: str, problem: str) -> str:
+        return str(self.error(key, problem))
 
     def allow(self, *known: str) -> None:
         for key in self.values:

@@ -7,7 +7,6 @@ h2 - fe1-p2 [     ] fe2-p2 - h4        the router is 10.0.N.1 and fd00:N::1
 import contextlib
 import difflib
 import json
-import secrets
 import select
 import shlex
 import signal
@@ -18,7 +17,8 @@ import threading
 import time
 import urllib.request
 
-from forz.errors import ForzError
+from nem.contracts.support import eventually as eventually
+from nem.contracts.support import unique_name as unique_name
 from nem.files.tomlfile import Section
 from nem.lab import record, routing, spec, wiring
 from nem.lab.lab import Lab
@@ -30,25 +30,6 @@ FAR = {socket.AF_INET: "198.51.100.0/24", socket.AF_INET6: "2001:db8::/32"}
 SLOW_TO_START = ["--dead-interval", "30"]
 """For an FE that must not be given up while it restarts, which takes seconds on a busy machine."""
 FORZ = [sys.executable, "-P", "-m", "nem"]
-
-
-def eventually(check, seconds=45.0):
-    """Poll until `check` returns something true. It may also fail on what is not there yet.
-
-    A long wait polls less often, since most checks start a program and other tests need the cores.
-    """
-    start = time.monotonic()
-    while True:
-        waited = time.monotonic() - start
-        late = waited > seconds
-        try:
-            if result := check():
-                return result
-            assert not late, f"still false after {seconds} s"
-        except (AssertionError, ForzError, LookupError, StopIteration, TypeError, ValueError):
-            if late:
-                raise
-        time.sleep(min(0.03 + waited / 10, 0.3))
 
 
 def becomes(read, wanted, seconds=45.0):
@@ -68,10 +49,6 @@ def forz(*arguments, timeout=200, **options):
 
 def family_of(address):
     return socket.AF_INET6 if ":" in address else socket.AF_INET
-
-
-def unique_name():
-    return f"t{secrets.token_hex(3)}"
 
 
 def standard(ce_flags=(), fe_flags=(), transport="tcp"):

@@ -5,11 +5,11 @@ import signal
 
 import pytest
 
-import transports
+from forz.plugins import TRANSPORTS
 from tests.lab import bulk
 from tests.lab.harness import eventually
 
-each_transport = pytest.mark.parametrize("transport", transports.MODULES)
+each_transport = pytest.mark.parametrize("transport", TRANSPORTS.own)
 
 
 @each_transport

@@ -27,9 +27,14 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def is_a_suites_contract(path, name):
+    return path.parent == ROOT / "nem/contracts" and name.startswith("fe.backends.ixp.api.")
+
+
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_a_package_imports_only_those_below_it(package):
-    used = {name.split(".")[0] for path in (ROOT / package).rglob("*.py") for name in imports(path)}
+    names = [(path, name) for path in (ROOT / package).rglob("*.py") for name in imports(path)]
+    used = {name.split(".")[0] for path, name in names if not is_a_suites_contract(path, name)}
     assert used & set(MAY_IMPORT) - {package} <= MAY_IMPORT[package]
 
 
@@ -86,6 +91,12 @@ def test_the_protocol_has_no_sockets_and_no_clock():
 
 
 def test_the_daemons_import_nothing_heavy():
-    code = "import sys, ce.main, fe.main, fe.backends.kernel.backend, transports.tcp; print(*sys.modules)"
+    code = (
+        "import sys, ce.main, fe.main; from forz.plugins import BACKENDS, TRANSPORTS;"
+        "[each.program().parser.parse_args(['--name=a', '--control=c', '--key-file=k'])"
+        " for each in (ce.main, fe.main)];"
+        "BACKENDS.load('kernel'), TRANSPORTS.load('tcp'); print(*sys.modules)"
+    )
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert not set(loaded.split()) & {"scapy", "matplotlib", "pyroute2", "typer", "prometheus_client"}
+    heavy = {"scapy", "matplotlib", "pyroute2", "typer", "prometheus_client", "importlib.metadata"}
+    assert not set(loaded.split()) & heavy

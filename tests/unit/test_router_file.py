@@ -3,7 +3,6 @@
 import pytest
 
 from ce import main as ce_main
-from fe import backends
 from fe import main as fe_main
 from forz.errors import ForzError
 from forz.protocol.management import ASSIGNABLE, Assignment
@@ -71,7 +70,6 @@ def test_the_daemons_take_every_setting_and_so_does_a_lab(monkeypatch):
     assert [each.assignment for each in lab.elements.values()] == [
         each.assignment for each in members.values()
     ]
-    assert (set(router.BACKENDS), set(router.DEVICES)) == (set(backends.MODULES), set(backends.DEVICES))
 
 
 @pytest.mark.parametrize(

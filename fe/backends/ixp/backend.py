@@ -4,7 +4,6 @@ The kernel has everything, and is right for any packet. So whenever the device m
 whatever it cannot hold, packets are simply left to the kernel.
 """
 
-import importlib
 import itertools
 import math
 import operator
@@ -13,7 +12,6 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from fe import backends
 from fe.backends.contract import Decision, Host, Packet, Paths, is_real_port, leaving_by
 from fe.backends.ixp import exceptions
 from fe.backends.ixp.api import Device, LabelDevice, Match, Port
@@ -33,6 +31,7 @@ from forz.netlink.addresses import Address
 from forz.netlink.codec import ADDRESS_BYTES, BODY, INET, INET6
 from forz.netlink.links import NOARP, Link
 from forz.netlink.rules import Rule
+from forz.plugins import DEVICES
 from forz.protocol import mpls
 from forz.protocol.messages import Filter, Finding
 from forz.replication.image import FAMILY_BLOCKS, Image
@@ -55,7 +54,7 @@ def _families(request: bytes) -> tuple[int, ...]:
 
 class IxpBackend(KernelBackend):
     def __init__(self, host: Host) -> None:
-        self.device: Device = importlib.import_module(backends.DEVICES[host.device]).create(host)
+        self.device: Device = DEVICES.load(host.device)(host)
         self.capabilities = (*KernelBackend.capabilities, "fast-path", f"device:{host.device}")
         self.capabilities += (mpls.CAPABILITY,) * isinstance(self.device, LabelDevice)
         super().__init__(host)

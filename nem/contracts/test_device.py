@@ -1,23 +1,39 @@
-"""The table API's contract. A new device gets a line in `fe.backends.DEVICES`, and has to pass this."""
+"""The contract in fe/backends/ixp/api.py, for every device."""
+
+# mypy: allow-untyped-calls
 
 import asyncio
-import importlib
 import ipaddress
 import random
 import select
 import socket
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
-from fe.backends import DEVICES
-from fe.backends.ixp.api import DROP, FATES, FIRST_HOP, LOCAL, SLOW, Match, Path, Port, Verdict, prefix_key
+from fe.backends.ixp.api import (
+    DROP,
+    FATES,
+    FIRST_HOP,
+    LOCAL,
+    SLOW,
+    Device,
+    Match,
+    Path,
+    Port,
+    Verdict,
+    prefix_key,
+)
 from forz.naming import port_index
 from forz.netlink.codec import INET, INET6
+from forz.plugins import DEVICES
 from nem.bench.traffic import devices_of
-from tests.lab.harness import unique_name
+from nem.contracts.support import ip, socket_in, wired
+from nem.lab.node import Node
 
 IN, OUT, FAR = port_index(1, 1), port_index(1, 2), port_index(2, 1)
 MACS = {
@@ -28,17 +44,17 @@ MACS = {
 NEIGHBOR = bytes.fromhex("00005e005301")
 
 
-def packed(text):
+def packed(text: str) -> bytes:
     return ipaddress.ip_address(text).packed
 
 
-def key(text):
+def key(text: str) -> int:
     network = ipaddress.ip_network(text)
     return prefix_key(network.network_address.packed, network.prefixlen)
 
 
-def ports(**changes):
-    def one(index):
+def ports(**changes: dict[str, Any]) -> list[Port]:
+    def one(index: int) -> dict[str, Any]:
         return {
             "index": index,
             "mac": MACS[index],
@@ -54,49 +70,62 @@ def ports(**changes):
     ]
 
 
-@pytest.fixture(params=DEVICES)
-def bench(request, build):
-    """A device with two real ports, whose cables end in the same namespace."""
-    box = build({"name": unique_name(), "host": {"box": {}}}).box
-    for name, index in (("in", IN), ("out", OUT)):
-        box.ip(
-            f"link add {name} index {index} address {MACS[index].hex(':')} up type veth peer name {name}-far"
-        )
-        box.run(f"sysctl -w net.ipv6.conf.{name}-far.disable_ipv6=1")  # or the device counts its DAD and MLD
-        box.ip(f"link set {name}-far up")
-    with asyncio.Runner() as runner, devices_of(box.node) as inner:
+class Bench(NamedTuple):
+    device: Device
+    box: Node
+    run: Callable[[], None]
+    """Gives the device's event loop a turn."""
 
-        async def create():
-            host = SimpleNamespace(id=1, inner=inner, device_capacity=0)
-            return importlib.import_module(DEVICES[request.param]).create(host)
+
+@pytest.fixture
+def box() -> Iterator[Node]:
+    """Two real ports, whose cables end in the same namespace."""
+    with wired({"host": {"box": {}}}) as lab:
+        box = lab.hosts["box"]
+        for name, index in (("in", IN), ("out", OUT)):
+            mac = MACS[index].hex(":")
+            ip(box, f"link add {name} index {index} address {mac} up type veth peer name {name}-far")
+            # Or the device counts the far end's DAD and MLD.
+            box.run("sysctl", "-w", f"net.ipv6.conf.{name}-far.disable_ipv6=1")
+            ip(box, f"link set {name}-far up")
+        yield box
+
+
+@pytest.fixture(params=list(DEVICES))
+def bench(request: pytest.FixtureRequest, box: Node) -> Iterator[Bench]:
+    with asyncio.Runner() as runner, devices_of(box) as inner:
+
+        async def create() -> Any:
+            return DEVICES.load(request.param)(SimpleNamespace(id=1, inner=inner, device_capacity=0))
 
         device = runner.run(create())
         device.set_ports(ports())
         for gateway in ("10.0.2.2", "fe80::2"):
             device.set_neighbor(OUT, packed(gateway), NEIGHBOR)
         device.set_next_hop(FIRST_HOP, [Path(OUT, packed("10.0.2.2"))])
-        yield SimpleNamespace(device=device, box=box, run=lambda: runner.run(asyncio.sleep(0.01)))
+        yield Bench(device, box, lambda: runner.run(asyncio.sleep(0.01)))
         device.close()
 
 
-def fate(device, destination, source="10.0.1.2", port=IN):
+def fate(device: Device, destination: str, source: str = "10.0.1.2", port: int = IN) -> str:
     return device.look_up(packed(destination), packed(source), port).fate
 
 
 @pytest.mark.parametrize(("family", "stem"), [(INET, "198.18.0.0"), (INET6, "2001:db8::")])
-def test_the_longest_prefix_wins_through_any_updates(bench, family, stem):
-    device, draw, held = bench.device, random.Random(family), {}
+def test_the_longest_prefix_wins_through_any_updates(bench: Bench, family: int, stem: str) -> None:
+    device, draw = bench.device, random.Random(family)
+    held: dict[int, int] = {}
     base, bits = int.from_bytes(packed(stem)), 8 * len(packed(stem))
     for n in range(20):
         device.set_neighbor(OUT, bytes([10, 0, 2, n]), NEIGHBOR)
         device.set_next_hop(FIRST_HOP + n, [Path(OUT, bytes([10, 0, 2, n]))])
 
-    def covering(address, length):
+    def covering(address: int, length: int) -> int:
         return (address >> bits - length << bits - length) << 8 | length
 
     for _ in range(40):
         lengths = [0, 7, *range(bits - 14, bits + 1)] if draw.random() < 0.2 else range(bits - 14, bits + 1)
-        changes = {
+        changes: dict[int, int | None] = {
             covering(base + draw.getrandbits(12), draw.choice(lengths)): draw.randrange(
                 FIRST_HOP, FIRST_HOP + 20
             )
@@ -114,7 +143,7 @@ def test_the_longest_prefix_wins_through_any_updates(bench, family, stem):
     assert device.audit() == []
 
 
-def test_what_it_cannot_be_sure_of_is_slow(bench):
+def test_what_it_cannot_be_sure_of_is_slow(bench: Bench) -> None:
     device = bench.device
     hops = {"198.18.0.0/16": FIRST_HOP, "198.18.1.0/24": SLOW, "198.18.2.0/24": DROP, "198.18.3.1/32": LOCAL}
     device.update_routes(
@@ -122,8 +151,8 @@ def test_what_it_cannot_be_sure_of_is_slow(bench):
     )
     assert [fate(device, f"198.18.{n}.1") for n in range(5)] == ["fast", "slow", "dropped", "local", "slow"]
     assert fate(device, "198.18.0.1", source="198.18.3.1") == fate(device, "198.18.0.1", port=OUT) == "slow"
-    for spoil in ({"egress": {"sends": False}}, {"ingress": {"receives": (INET6,)}}):
-        device.set_ports(ports(**spoil))
+    for spoilt in (ports(egress={"sends": False}), ports(ingress={"receives": (INET6,)})):
+        device.set_ports(spoilt)
         assert fate(device, "198.18.0.1") == "slow"
     device.set_ports(ports())
     for match, result in (
@@ -142,7 +171,7 @@ def test_what_it_cannot_be_sure_of_is_slow(bench):
     assert fate(device, "198.18.0.1") == "slow"
 
 
-def test_flows_are_spread_by_weight_and_connected_hosts_need_their_own_entry(bench):
+def test_flows_are_spread_by_weight_and_connected_hosts_need_their_own_entry(bench: Bench) -> None:
     device = bench.device
     device.set_neighbor(FAR, packed("10.0.3.2"), NEIGHBOR)
     device.set_next_hop(FIRST_HOP, [Path(OUT, packed("fe80::2")), Path(FAR, packed("10.0.3.2"), 3)])
@@ -155,29 +184,29 @@ def test_flows_are_spread_by_weight_and_connected_hosts_need_their_own_entry(ben
     assert (device.used_neighbors(), device.counters()) == ([], dict.fromkeys(FATES, 0))
 
 
-def test_a_real_frame_is_rewritten_and_an_exception_reaches_linux_as_it_came(bench):
+def test_a_real_frame_is_rewritten_and_an_exception_reaches_linux_as_it_came(bench: Bench) -> None:
     device, box = bench.device, bench.box
     device.update_routes(INET, {key("198.18.0.0/16"): FIRST_HOP})
-    box.ip("addr add 198.18.0.1/32 dev lo", "addr add 10.0.1.1/24 dev in")
+    ip(box, "addr add 198.18.0.1/32 dev lo", "addr add 10.0.1.1/24 dev in")
     with (
-        box.socket(socket.AF_PACKET, socket.SOCK_RAW) as cable,
-        box.socket(socket.AF_PACKET, socket.SOCK_RAW) as egress,
-        box.socket(socket.AF_INET, socket.SOCK_DGRAM) as linux,
+        socket_in(box, socket.AF_PACKET, socket.SOCK_RAW) as cable,
+        socket_in(box, socket.AF_PACKET, socket.SOCK_RAW) as egress,
+        socket_in(box, socket.AF_INET, socket.SOCK_DGRAM) as linux,
     ):
         cable.bind(("in-far", 0))
         egress.bind(("out-far", 0x0800))
         linux.bind(("198.18.0.1", 9))
 
-        def frame(destination, source, ttl):
+        def frame(destination: bytes, source: bytes, ttl: int) -> bytes:
             packet = IP(src="10.0.1.2", dst="198.18.0.1", ttl=ttl) / UDP(dport=9) / bytes([ttl % 2] * 20)
             return bytes(Ether(dst=destination.hex(":"), src=source.hex(":")) / packet)
 
-        def arrival(sock):
+        def arrival(sock: socket.socket) -> bytes:
             for _ in range(1000):
                 bench.run()
                 if select.select([sock], [], [], 0)[0]:
                     return sock.recv(2000)
-            return None
+            return b""
 
         cable.send(frame(MACS[IN], NEIGHBOR, 64))
         forwarded = Ether(arrival(egress))
