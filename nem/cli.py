@@ -17,7 +17,7 @@ from forz.text import printable
 from nem.bench import commands as bench_commands
 from nem.bootstrap import commands as bootstrap_commands
 from nem.commands import inspection, lsps, operation, services, top
-from nem.commands.target import Defaults, Json, Socket
+from nem.commands.target import Defaults, InLab, Json, Socket
 from nem.doctor import commands as doctor_commands
 from nem.lab import commands as lab_commands
 
@@ -49,6 +49,7 @@ def _print_version(wanted: bool) -> None:
 def _before(
     context: typer.Context,
     socket: Socket = None,
+    _lab: InLab = None,
     as_json: Json = False,
     _version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")

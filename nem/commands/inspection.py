@@ -8,7 +8,7 @@ import typer
 from forz.netlink.describe import hops_text
 from nem.commands import output
 from nem.commands.output import Columns, Row
-from nem.commands.target import Json, Socket, connect, wants_json
+from nem.commands.target import InLab, Json, Socket, connect, wants_json
 
 app = typer.Typer()
 
@@ -111,6 +111,7 @@ def status(
         bool, typer.Option("--check", help="Exit 1 unless all is installed, and packets flow.")
     ] = False,
     socket: Socket = None,
+    _lab: InLab = None,
     as_json: Json = False,
 ) -> None:
     """Each element's state, route count, lag and errors."""
@@ -120,7 +121,7 @@ def status(
 
 
 @app.command()
-def ports(context: typer.Context, socket: Socket = None, as_json: Json = False) -> None:
+def ports(context: typer.Context, socket: Socket = None, _lab: InLab = None, as_json: Json = False) -> None:
     """The router's ports."""
     found = list(connect(context, socket).stream("ports"))
     output.rows(wants_json(context, as_json), PORTS, found)
@@ -133,7 +134,7 @@ def ports(context: typer.Context, socket: Socket = None, as_json: Json = False) 
 
 
 @app.command()
-def ruleset(context: typer.Context, socket: Socket = None, as_json: Json = False) -> None:
+def ruleset(context: typer.Context, socket: Socket = None, _lab: InLab = None, as_json: Json = False) -> None:
     """The nftables ruleset, with its counters summed over the CE and the FEs."""
     found = connect(context, socket).call("ruleset")
     if wants_json(context, as_json):
@@ -148,6 +149,7 @@ def routes(
     context: typer.Context,
     address: Annotated[str, typer.Argument(help="Show only each table's longest match for this.")] = "",
     socket: Socket = None,
+    _lab: InLab = None,
     as_json: Json = False,
 ) -> None:
     """The routes that this element holds."""
@@ -157,7 +159,9 @@ def routes(
 
 
 @app.command()
-def neighbors(context: typer.Context, socket: Socket = None, as_json: Json = False) -> None:
+def neighbors(
+    context: typer.Context, socket: Socket = None, _lab: InLab = None, as_json: Json = False
+) -> None:
     """The hosts behind the ports, as the FEs know them."""
     output.rows(wants_json(context, as_json), NEIGHBORS, connect(context, socket).stream("neighbors"))
 
@@ -171,6 +175,7 @@ def trace(
         str, typer.Option(metavar="NAME", help="Where it arrives. Default: from its source's side.")
     ] = "",
     socket: Socket = None,
+    _lab: InLab = None,
     as_json: Json = False,
 ) -> None:
     """What each FE would do with a packet."""
@@ -185,6 +190,7 @@ def events(
         int, typer.Option(min=0, metavar="N", help="Start with up to this many past events.")
     ] = 0,
     socket: Socket = None,
+    _lab: InLab = None,
     as_json: Json = False,
 ) -> None:
     """Follow what happens, until Ctrl-C."""

@@ -8,7 +8,7 @@ from forz.errors import ForzError
 from nem.commands import output
 from nem.commands.output import Columns
 from nem.commands.services import milliseconds
-from nem.commands.target import Json, Socket, connect, wants_json
+from nem.commands.target import InLab, Json, Socket, connect, wants_json
 
 app = typer.Typer()
 
@@ -55,6 +55,7 @@ def lsp(
     ] = "",
     name: Annotated[str, typer.Argument(help="An LSP, or a protection group.")] = "",
     socket: Socket = None,
+    _lab: InLab = None,
     as_json: Json = False,
 ) -> None:
     """MPLS-TP: paths, their measurements, protection and radios, and the operator's commands."""

@@ -7,7 +7,7 @@ import typer
 from nem.commands import output
 from nem.commands.inspection import show_detours, show_refusals
 from nem.commands.output import Row
-from nem.commands.target import Json, Socket, Timeout, await_daemon, connect, wants_json
+from nem.commands.target import InLab, Json, Socket, Timeout, await_daemon, connect, wants_json
 
 app = typer.Typer()
 hold = typer.Typer(help="The routes that FEs keep after a CE's reboot.", no_args_is_help=True)
@@ -43,7 +43,11 @@ def show_verdicts(result: Row) -> None:
 
 @app.command()
 def verify(
-    context: typer.Context, timeout: Timeout = 120.0, socket: Socket = None, as_json: Json = False
+    context: typer.Context,
+    timeout: Timeout = 120.0,
+    socket: Socket = None,
+    _lab: InLab = None,
+    as_json: Json = False,
 ) -> None:
     """Compare what each FE holds with the CE's kernel. Exits 1 unless all agree."""
     result = connect(context, socket, timeout + _SLACK).call("verify", timeout=timeout)
@@ -53,7 +57,11 @@ def verify(
 
 @app.command()
 def wait(
-    context: typer.Context, timeout: Timeout = 60.0, socket: Socket = None, as_json: Json = False
+    context: typer.Context,
+    timeout: Timeout = 60.0,
+    socket: Socket = None,
+    _lab: InLab = None,
+    as_json: Json = False,
 ) -> None:
     """Return once all that the CE holds is installed on every FE. Exits 1 if it is not."""
     result = connect(context, socket, timeout + _SLACK).call("wait", timeout=timeout)
@@ -69,7 +77,9 @@ def wait(
 
 
 @hold.command("end")
-def end_hold(context: typer.Context, socket: Socket = None, as_json: Json = False) -> None:
+def end_hold(
+    context: typer.Context, socket: Socket = None, _lab: InLab = None, as_json: Json = False
+) -> None:
     """Have the FEs remove their stale routes now."""
     result = connect(context, socket).call("end-hold")
     if wants_json(context, as_json):
@@ -84,6 +94,7 @@ def forget(
     context: typer.Context,
     name: Annotated[str, typer.Argument(help="An FE, a CE or a service that is gone.")],
     socket: Socket = None,
+    _lab: InLab = None,
 ) -> None:
     """Stop missing an element or a service. An FE's VIFs and their configuration go with it."""
     connect(context, socket).call("forget", name=name)
@@ -96,6 +107,7 @@ def stop(
         bool, typer.Option("--keep-forwarding", help="An FE keeps its ports and forwards on, for an upgrade.")
     ] = False,
     socket: Socket = None,
+    _lab: InLab = None,
 ) -> None:
     """Stop the daemon, and return when it has ended."""
     for _ in connect(context, socket).stream("stop", keep_forwarding=keep_forwarding):
@@ -103,7 +115,9 @@ def stop(
 
 
 @app.command()
-def restart(context: typer.Context, timeout: Timeout = 30.0, socket: Socket = None) -> None:
+def restart(
+    context: typer.Context, timeout: Timeout = 30.0, socket: Socket = None, _lab: InLab = None
+) -> None:
     """Start the daemon afresh from what is installed now, with no transit packet lost."""
     client = connect(context, socket)
     list(client.stream("restart"))

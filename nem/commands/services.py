@@ -9,7 +9,7 @@ import typer
 from forz.api import Router
 from nem.commands import output
 from nem.commands.output import Columns, Row
-from nem.commands.target import Json, Socket, connect, wants_json
+from nem.commands.target import InLab, Json, Socket, connect, wants_json
 
 app = typer.Typer()
 
@@ -45,6 +45,7 @@ def bgp(
     routes: Annotated[bool, typer.Option("--routes", help="Show the routes of all the processes.")] = False,
     limit: Annotated[int, typer.Option(min=1, max=50_000, metavar="N", help="Of --routes.")] = 1000,
     socket: Socket = None,
+    _lab: InLab = None,
     as_json: Json = False,
 ) -> None:
     """Sharded BGP: the sessions, the shares, and one view of the routes."""
@@ -108,6 +109,7 @@ def bfd(
     path: Annotated[str, typer.Option(metavar="PORT,...", help="Add up the links behind these ports.")] = "",
     counters: Annotated[bool, typer.Option("--counters", help="Show each FE's invalid packets.")] = False,
     socket: Socket = None,
+    _lab: InLab = None,
     as_json: Json = False,
 ) -> None:
     """The BFD sessions that the FEs run, with each link's latency, jitter and loss."""
@@ -130,6 +132,6 @@ def bfd(
 
 
 @app.command()
-def links(context: typer.Context, socket: Socket = None, as_json: Json = False) -> None:
+def links(context: typer.Context, socket: Socket = None, _lab: InLab = None, as_json: Json = False) -> None:
     """What is at the far end of each port, by LLDP, and the latency to it."""
     output.rows(wants_json(context, as_json), LINKS, connect(context, socket).stream("links"))

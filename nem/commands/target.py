@@ -14,7 +14,10 @@ from forz.client import SOCKET_DIRECTORY, Client
 from forz.errors import ForzError
 from forz.protocol.messages import MAX_SECONDS
 from forz.runtime.options import KEY_FILE
+from forz.text import suggest
 from nem.lab import record
+
+_LAB = "forz.lab"
 
 
 def finite(value: float) -> float:
@@ -34,6 +37,22 @@ Socket = Annotated[
     Path | None,
     typer.Option(
         "--socket", metavar="PATH", help="The daemon's socket. Default: $FORZ_SOCKET, or the one here."
+    ),
+]
+
+
+def _remember_lab(context: typer.Context, name: str | None) -> None:
+    if name is not None:
+        context.meta[_LAB] = name
+
+
+InLab = Annotated[
+    str | None,
+    typer.Option(
+        "--lab",
+        metavar="NAME[:ELEMENT]",
+        callback=_remember_lab,
+        help="Ask this lab's CE, or another of its elements.",
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -61,7 +80,11 @@ class Defaults:
 
 
 def connect(context: typer.Context, socket: Path | None, timeout: float | None = 30.0) -> Client:
-    return Client(socket or context.obj.socket or os.environ.get("FORZ_SOCKET") or _only_daemon(), timeout)
+    given, lab = socket or context.obj.socket, context.meta.get(_LAB)
+    if lab is not None and given:
+        raise typer.BadParameter("give either --lab or --socket")
+    chosen = _in_lab(lab) if lab is not None else given or os.environ.get("FORZ_SOCKET") or _only_daemon()
+    return Client(chosen, timeout)
 
 
 def network_of(
@@ -94,6 +117,18 @@ def wants_json(context: typer.Context, as_json: bool) -> bool:
     return as_json or context.obj.as_json
 
 
+def _in_lab(text: str) -> Path:
+    name, _, element = text.strip().partition(":")
+    lab = record.find(name)
+    elements = [each.name for members in lab.graph.routers().values() for each in members]
+    if element and element not in elements:
+        raise ForzError(f"the lab {name} has no element {element}. {suggest(element, elements)}")
+    if not element and len(lab.leads) != 1:
+        choices = ", ".join(f"{name}:{each}" for each in lab.leads) or "it has none"
+        raise ForzError(f"the lab {name} does not have just one router. Name a CE with --lab: {choices}.")
+    return lab.socket(element or lab.leads[0])
+
+
 def _only_daemon() -> Path:
     found = sorted(SOCKET_DIRECTORY.glob("*.sock")) or [
         lab.socket(name) for lab in record.running() for name in lab.leads
@@ -101,5 +136,7 @@ def _only_daemon() -> Path:
     if not found:
         raise ForzError(f"no daemon has a socket in {SOCKET_DIRECTORY}, and no lab is up. Use --socket.")
     if len(found) > 1:
-        raise ForzError(f"several daemons run here. Choose one with --socket: {', '.join(map(str, found))}")
+        raise ForzError(
+            f"several daemons run here. Choose one with --socket or --lab: {', '.join(map(str, found))}"
+        )
     return found[0]

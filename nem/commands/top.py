@@ -18,7 +18,7 @@ from forz.errors import ForzError
 from forz.text import printable
 from nem.commands import inspection, output
 from nem.commands.output import Columns, Row
-from nem.commands.target import Socket, connect, finite
+from nem.commands.target import InLab, Socket, connect, finite
 
 app = typer.Typer()
 
@@ -130,6 +130,7 @@ def top(
     ] = 1.0,
     once: Annotated[bool, typer.Option("--once", help="Print one screen, as with no terminal.")] = False,
     socket: Socket = None,
+    _lab: InLab = None,
 ) -> None:
     """Watch elements, ports, lag and rates."""
     client = connect(context, socket)

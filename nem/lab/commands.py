@@ -1,4 +1,4 @@
-"""forz lab up, exec, graph and down."""
+"""The forz lab commands."""
 
 import contextlib
 import os
@@ -6,20 +6,23 @@ import shutil
 import signal
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from forz.errors import ForzError
-from forz.text import suggest
+from forz.text import parse_rate, suggest
 from nem.commands import output
-from nem.commands.output import Columns
+from nem.commands.output import Columns, Row
+from nem.commands.target import Json, wants_json
+from nem.containers import plan
 from nem.files.tomlfile import Section
 from nem.lab import graph, record, spec
 from nem.lab.node import Node
 
 DEMO = Path(__file__).with_name("demo.toml")
 SUMMARY: Columns = {key.upper(): key for key in ("node", "kind", "state", "runs", "interfaces", "addresses")}
+LABS: Columns = {key.upper(): key for key in ("name", "state", "stopped", "about")}
 _ENDINGS = {"txt": "text", "gv": "dot", "mmd": "mermaid"}
 
 app = typer.Typer(help="Routers, hosts and links in network namespaces.", no_args_is_help=True)
@@ -32,11 +35,17 @@ def _nodes() -> list[str]:
     return []
 
 
+OneNode = Annotated[str, typer.Argument(help="An element or a host.", autocompletion=_nodes)]
+
+
 def _read(file: Path | None) -> spec.LabSpec:
     """A bare name that is no file may be that of a shipped lab."""
     shipped = DEMO.with_name(f"{file.name}.toml") if file and len(file.parts) == 1 and file.name else None
     chosen = shipped if file and shipped and shipped.exists() and not file.is_file() else file
-    return spec.parse(Section.read(chosen or DEMO, "lab file"))
+    lab = spec.parse(Section.read(chosen or DEMO, "lab file"))
+    for warning in lab.warnings:
+        output.progress(f"forz: warning: {warning}")
+    return lab
 
 
 def _require_root() -> None:
@@ -46,12 +55,14 @@ def _require_root() -> None:
 
 @app.command()
 def up(
-    file: Annotated[Path | None, typer.Argument(help="A lab file, or microwave. Default: the demo.")] = None,
+    file: Annotated[
+        Path | None, typer.Argument(help="A lab file, or a name from 'lab list'. Default: the demo.")
+    ] = None,
 ) -> None:
     """Build a lab, and leave it running."""
     from nem.lab.lab import Lab  # it imports pyroute2, which no other command should wait for
 
-    with Lab(_read(file), output.progress).building(keep=True) as lab:
+    with Lab(_read(file), output.progress, for_people=True).building(keep=True) as lab:
         lab.start()
         output.table(SUMMARY, lab.summary())
     output.progress(
@@ -86,7 +97,7 @@ def execute(
         signal.SIGXFSZ,
     ):  # Python ignores these, and the command would inherit that
         signal.signal(number, signal.SIG_DFL)
-    arguments = Node(lab, node).command(words)
+    arguments = Node(lab, node).command(words, with_sys=True)
     os.execvp(arguments[0], arguments)
 
 
@@ -113,6 +124,142 @@ def draw(
         output.progress("No lab is up. This is the one that 'forz lab up' builds.")
         drawn = _read(None).graph()
     (out.write_bytes if out else sys.stdout.buffer.write)(graph.draw(drawn, form))
+
+
+@app.command()
+def export(
+    file: Annotated[Path, typer.Argument(help="A lab file, or a name from 'lab list'.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")],
+    form: Annotated[Literal["compose", "containerlab"], typer.Option("--format")] = "compose",
+    image: Annotated[
+        str, typer.Option(metavar="NAME", help="Run this image. Default: build one, or the image forz.")
+    ] = "",
+    subnet: Annotated[
+        str, typer.Option(metavar="NET", help="For Docker's networks. No two stacks can share it.")
+    ] = plan.SUBNET,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite files that differ.")] = False,
+) -> None:
+    """Write a lab as containers."""
+    from nem.containers import export  # it imports the YAML library
+
+    planned = plan.Plan(_read(file), plan.pool(subnet))
+    for warning in planned.warnings():
+        output.progress(f"forz: warning: {warning}")
+    files = export.files(planned, form, out, image.strip())
+    export.write(files, out, force=force)
+    for name in files:
+        if not name.endswith("/"):
+            output.say(str(out / name))
+
+
+@app.command("list")
+def list_labs(context: typer.Context, as_json: Json = False) -> None:
+    """The labs that are up, and the shipped ones."""
+    rows: list[Row] = [
+        {
+            "name": lab.name,
+            "state": "up",
+            "nodes": [each.name for each in lab.graph.vertices],
+            "stopped": [name for name in lab.ids if not lab.is_running(name)],
+            "about": None,
+        }
+        for lab in record.running()
+    ]
+    for file in sorted(DEMO.parent.glob("*.toml")):
+        about = file.read_text().partition("\n")[0].removeprefix("# ")
+        nodes = [each.name for each in _read(file).graph().vertices]
+        rows.append({"name": file.stem, "state": "shipped", "nodes": nodes, "stopped": [], "about": about})
+    output.rows(wants_json(context, as_json), LABS, rows)
+
+
+def _stop(lab: record.Record, node: str, how: signal.Signals) -> None:
+    from nem.lab import control
+
+    if not control.stop(lab, node, how):
+        output.progress(f"{node} was not running.")
+
+
+def _chosen(which: str | None) -> record.Record:
+    _require_root()
+    return record.find(which)
+
+
+@app.command()
+def stop(node: OneNode, which: Which = None) -> None:
+    """Stop an element's daemon, or all that runs on a host."""
+    _stop(_chosen(which), node, signal.SIGTERM)
+
+
+@app.command()
+def kill(node: OneNode, which: Which = None) -> None:
+    """Like stop, but as a crash would."""
+    _stop(_chosen(which), node, signal.SIGKILL)
+
+
+@app.command()
+def start(node: OneNode, which: Which = None) -> None:
+    """Start an element's daemon, or a host's FRR, BIRD or radio."""
+    from nem.lab import control
+
+    if not control.start(_chosen(which), node):
+        output.progress(f"{node} is running already.")
+
+
+@app.command()
+def restart(node: OneNode, which: Which = None) -> None:
+    """Stop, and start again."""
+    stop(node, which)
+    start(node, which)
+
+
+@app.command()
+def link(
+    first: Annotated[str, typer.Argument(metavar="A", help="NODE or NODE:INTERFACE.", autocompletion=_nodes)],
+    second: Annotated[
+        str, typer.Argument(metavar="B", help="Likewise, or control or data.", autocompletion=_nodes)
+    ],
+    state: Annotated[
+        Literal["down", "up"] | None, typer.Argument(help="Pull the cable, or plug it in.")
+    ] = None,
+    loss: Annotated[str | None, typer.Option(metavar="PERCENT", help="In each direction. 0 ends it.")] = None,
+    rate: Annotated[str | None, typer.Option(metavar="RATE", help="Such as 10M. 0 ends the limit.")] = None,
+    which: Which = None,
+) -> None:
+    """Break or mend the link between two nodes."""
+    from nem.lab import cables
+
+    if state is None and loss is None and rate is None:
+        raise typer.BadParameter("give down, up, --loss or --rate")
+    try:
+        percent = float((loss or "0").strip().removesuffix("%"))
+        if not 0 <= percent <= 100:
+            raise ValueError
+    except ValueError:
+        raise ForzError(f"--loss takes a percentage from 0 to 100, not '{loss}'.") from None
+    try:
+        bits = parse_rate(rate) if rate and rate.strip() != "0" else 0
+    except ValueError as error:
+        raise ForzError(f"{error}. Check --rate.") from None
+    found = cables.find(_chosen(which), first, second)
+    if loss is not None:
+        cables.set_loss(found, percent)
+    if rate is not None:
+        cables.set_rate(found, bits)
+    if state:
+        cables.set_state(found, up=state == "up")
+
+
+@app.command()
+def save(
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a whole new lab there.")] = None,
+    which: Which = None,
+) -> None:
+    """Write the nodes' running FRR and nftables configurations to the files that they came from."""
+    from nem.lab import control
+
+    lab = _chosen(which)
+    for path in control.save_copy(lab, out) if out else control.save_in_place(lab):
+        output.say(str(path))
 
 
 @app.command()

@@ -1,7 +1,6 @@
 """Builds a lab, and takes it down again."""
 
 import contextlib
-import json
 import os
 import secrets
 import signal
@@ -18,10 +17,10 @@ from forz.protocol.keys import KEY_BYTES
 from forz.protocol.messages import CE
 from nem.bootstrap import apply
 from nem.bootstrap.channel import Channel
-from nem.lab import routing, wiring
+from nem.lab import cables, routing, wiring
 from nem.lab.node import Node, last_words, wait_for
-from nem.lab.record import Record
-from nem.lab.spec import INTERNAL, Config, LabSpec
+from nem.lab.record import Programs, Record
+from nem.lab.spec import HOST_SYSCTLS, INTERNAL, INTERNAL_MTU, Config, LabSpec
 
 _TOOLS = {
     "ip": "iproute2",
@@ -29,11 +28,6 @@ _TOOLS = {
     "nsenter": "util-linux",
     "unshare": "util-linux",
     "mount": "mount",
-}
-_HOST_SYSCTLS = {
-    "ipv6/conf/default/accept_dad": "0",
-    "ipv4/conf/all/rp_filter": "0",
-    "ipv4/conf/default/rp_filter": "0",
 }
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -45,7 +39,7 @@ class LabElement:
         self.name, self.spec = name, spec.elements[name]
         self.router, self.machine = Node(lab, name), Node(lab, f"{name}:machine")
         self.client = Client(lab.socket(name), timeout=300)
-        self.log = lab.directory / f"{name}.log"
+        self.log = lab.log(name)
         self.process: subprocess.Popen[bytes] | None = None
         self.key_file = lab.directory / f"{self.spec.router}.key"
         assigned = [] if self.spec.by_nem else self.spec.assignment.flags()
@@ -79,7 +73,10 @@ class LabElement:
 
 
 class Lab:
-    def __init__(self, spec: LabSpec, progress: Callable[[str], None] = lambda text: None) -> None:
+    def __init__(
+        self, spec: LabSpec, progress: Callable[[str], None] = lambda text: None, *, for_people: bool = False
+    ) -> None:
+        """A lab `for_people` has cables that they can break, and remembers what its nodes run."""
         self.spec, self._progress = spec, progress
         self.record = Record(spec.name, ces=[name for name, each in spec.elements.items() if each.role == CE])
         self.hosts = {name: Node(self.record, name) for name in spec.hosts}
@@ -90,7 +87,18 @@ class Lab:
         self.processes: list[subprocess.Popen[bytes]] = []
         namespaces = (node for each in self.elements.values() for node in (each.router, each.machine))
         self.nodes = [*self.hosts.values(), *namespaces, *self.switches.values()]
+        self._middle = Node(self.record, cables.NODE) if for_people else None
+        self.nodes += filter(None, [self._middle])
+        self.record.ids = {name: each.id for name, each in spec.elements.items()}
+        if for_people:
+            self.record.programs = {name: self._programs(name) for name in (*spec.elements, *spec.hosts)}
+            self.record.tables = dict(spec.tables)
         self.record.nodes, self.record.graph = [node.name for node in self.nodes], spec.graph()
+
+    def _programs(self, name: str) -> Programs:
+        config, element = self.spec.configs.get(name, Config()), self.elements.get(name)
+        command = element.command(element.spec.role) + element.arguments if element else config.radio_command
+        return Programs(command, bool(config.frr), config.bfd_offload, bool(config.bird), config.files)
 
     def node(self, name: str) -> Node:
         """A host, or an element's router namespace."""
@@ -161,15 +169,11 @@ class Lab:
                 self._progress(f"Starting BIRD on {name}")
                 self.processes.append(routing.start_bird(self.node(name), config.bird))
             if config.radio:
-                self._start_radio(self.node(name), *config.radio)
+                wiring.join(self.node(name), "air", config.radio[:2])
+                self.processes.append(self.node(name).spawn(config.radio_command, self.record.log(name)))
         for name in self.record.ces:
             if self.spec.interfaces(name):
                 self.elements[name].client.call("wait", timeout=30)
-
-    def _start_radio(self, node: Node, near: str, far: str, schedule: list[list[float]]) -> None:
-        wiring.join(node, "air", [near, far])
-        command = [sys.executable, "-P", "-m", "nem.lab.radio", near, far, json.dumps(schedule)]
-        self.processes.append(node.spawn(command, self.record.directory / f"{node.name}.log"))
 
     def _await_team(self, ce: str) -> None:
         """Its addresses may be what another CE's routes need."""
@@ -214,6 +218,8 @@ class Lab:
             wiring.add_addresses(node, interface, addresses)
         for route in config.routes:
             node.run("ip", "route", "add", *route)
+        if config.nftables:
+            node.run("nft", "-f", "-", given=config.nftables + "\n")
 
     def summary(self) -> list[dict[str, Any]]:
         states, rows = self._states(), []
@@ -251,7 +257,7 @@ class Lab:
             wiring.create(node)
         for name, host in self.hosts.items():
             wiring.set_sysctls(
-                host, _HOST_SYSCTLS | (sysctl.ROUTER if self.spec.configs[name].forwarding else {})
+                host, HOST_SYSCTLS | (sysctl.ROUTER if self.spec.configs[name].forwarding else {})
             )
         for router, switch in self.switches.items():
             key = self.record.directory / f"{router}.key"
@@ -264,9 +270,16 @@ class Lab:
             if element.spec.declared:
                 element.declared.touch(0o600)
                 element.declared.write_text(element.spec.declared)
-        for cable in self.spec.cables:
-            (near, near_name), (far, far_name) = cable.ends
-            wiring.cable(self._box(near), near_name, self._box(far), far_name, cable.mtu)
+        ends = [
+            ((self._box(a), one), (self._box(b), other), c.mtu)
+            for c in self.spec.cables
+            for (a, one), (b, other) in [c.ends]
+        ]
+        if self._middle:
+            cables.lay(self._middle, ends)
+        else:
+            for near, far, mtu in ends:
+                wiring.cable(*near, *far, mtu)
         for name, host in self.hosts.items():
             for interface in self.spec.interfaces(name):
                 wiring.set_up(host, interface)
@@ -279,7 +292,7 @@ class Lab:
         for (network, subnet), flag in zip(
             INTERNAL.items(), ("control-address", "data-address"), strict=True
         ):
-            wiring.cable(switch, f"{network}-{number}", element.machine, network, wiring.INTERNAL_MTU)
+            wiring.cable(switch, f"{network}-{number}", element.machine, network, INTERNAL_MTU)
             wiring.set_up(switch, f"{network}-{number}", master=network)
             if flag not in element.spec.settings:
                 wiring.add_addresses(element.machine, network, [f"{subnet[number]}/{subnet.prefixlen}"])

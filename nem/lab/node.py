@@ -14,6 +14,7 @@ from nem.lab.record import Record
 # Each node sees its own files where FRR and BIRD expect theirs, so they run with their usual paths.
 _PRIVATE_FILES = """
 home=$1; shift
+[ "$1" != --sys ] || { shift; umount -l /sys 2>/dev/null; mount -n -t sysfs sysfs /sys; }
 for path in /etc/frr /run/frr /var/lib/frr /var/tmp/frr /run/bird; do
     [ -d "$home$path" ] || continue
     case $path in /run/*) mkdir -p $path ;; esac
@@ -43,10 +44,10 @@ class Node:
         with contextlib.closing(Namespace(self.path)) as opened, opened.entered():
             yield
 
-    def command(self, arguments: Sequence[str | Path]) -> list[str]:
-        """What runs `arguments` in this node."""
+    def command(self, arguments: Sequence[str | Path], *, with_sys: bool = False) -> list[str]:
+        """What runs `arguments` in this node. `with_sys` gives it the node's /sys too, which takes longer."""
         prefix = ["nsenter", f"--net={self.path}", "--"]
-        if (self.home / "run").exists():
+        if with_sys or (self.home / "run").exists():
             prefix += [
                 "unshare",
                 "--mount",
@@ -57,13 +58,14 @@ class Node:
                 _PRIVATE_FILES,
                 "sh",
                 str(self.home),
+                *["--sys"] * with_sys,
             ]
         return prefix + list(map(str, arguments))
 
-    def run(self, *arguments: str | Path) -> str:
+    def run(self, *arguments: str | Path, given: str = "") -> str:
         done = subprocess.run(
             self.command(arguments),
-            stdin=subprocess.DEVNULL,
+            input=given,
             capture_output=True,
             text=True,
             errors="replace",

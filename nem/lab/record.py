@@ -8,6 +8,7 @@ import socket
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from forz import state
 from forz.client import SOCKET_DIRECTORY
@@ -20,11 +21,27 @@ LABS = SOCKET_DIRECTORY / "labs"
 
 
 @dataclass
+class Programs:
+    """What a node runs, so that it can be started again."""
+
+    command: list[str] = field(default_factory=list)
+    """An element's daemon, or a host's radio."""
+    frr: bool = False
+    bfd_offload: bool = False
+    bird: bool = False
+    files: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass
 class Record:
     name: str = ""
     nodes: list[str] = field(default_factory=list)
     ces: list[str] = field(default_factory=list)
     graph: Graph = field(default_factory=Graph)
+    ids: dict[str, int] = field(default_factory=dict)
+    """Of the elements."""
+    programs: dict[str, Programs] = field(default_factory=dict)
+    tables: dict[str, Any] = field(default_factory=dict)
 
     @property
     def leads(self) -> list[str]:
@@ -43,6 +60,12 @@ class Record:
     def socket(self, element: str) -> Path:
         return self.directory / f"{element}.sock"
 
+    def log(self, node: str) -> Path:
+        return self.directory / f"{node}.log"
+
+    def is_running(self, element: str) -> bool:
+        return _answers(self.socket(element))
+
     def save(self) -> None:
         _FILE.save(self.directory, self)
 
@@ -60,10 +83,14 @@ def _answers(path: Path) -> bool:
         return probe.connect_ex(str(path)) == 0
 
 
-def end_processes(namespaces: list[Path]) -> None:
+def processes_in(namespaces: list[Path]) -> list[int]:
     inodes = {path.stat().st_ino for path in namespaces}
+    return [pid for pid, inode in _processes() if inode in inodes]
+
+
+def end_processes(namespaces: list[Path]) -> None:
     deadline = time.monotonic() + 10
-    while time.monotonic() < deadline and (pids := [pid for pid, inode in _processes() if inode in inodes]):
+    while time.monotonic() < deadline and (pids := processes_in(namespaces)):
         for pid in pids:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)

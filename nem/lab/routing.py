@@ -21,6 +21,14 @@ _DAEMONS = {
     "ripngd": r"router ripng\b",
     "babeld": r"router babel\b",
     "vrrpd": r"vrrp\b",
+    "eigrpd": r"router eigrp\b",
+    "ldpd": r"mpls ldp\b",
+    "pimd": r"(ip (pim|igmp)|router pim)\b",
+    "pim6d": r"(ipv6 (pim|mld)|router pim6)\b",
+    "fabricd": r"router openfabric\b",
+    "nhrpd": r"ip(v6)? nhrp\b",
+    "pathd": r"traffic-eng\b",
+    "pbrd": r"pbr-map\b",
     "bfdd": r"(.* )?bfd\b",
     "staticd": r"ip(v6)? route\b",
 }
@@ -48,7 +56,7 @@ def check(node: str, config: Config) -> None:
         Path(scratch, "vtysh.conf").touch()
         for key, text, command in (
             ("frr", config.frr, ["vtysh", "--config_dir", scratch, "--dryrun", "-f", str(file)]),
-            ("bird", config.bird and _complete(config.bird), ["bird", "-p", "-c", str(file)]),
+            ("bird", config.bird and complete_bird(config.bird), ["bird", "-p", "-c", str(file)]),
         ):
             if text:
                 file.write_text(text + "\n")
@@ -66,7 +74,16 @@ def start_frr(node: Node, config: str, *, offload: bool = False) -> list[subproc
     for name, text in (("frr.conf", config + "\n"), ("vtysh.conf", "service integrated-vtysh-config\n")):
         (node.home / "etc/frr" / name).write_text(text)
         shutil.chown(node.home / "etc/frr" / name, "frr", "frr")
-    wanted = [daemon for daemon, pattern in _DAEMONS.items() if re.search(rf"^\s*{pattern}", config, re.M)]
+    return run_frr(node, offload=offload)
+
+
+def daemons_for(config: str) -> list[str]:
+    return [daemon for daemon, pattern in _DAEMONS.items() if re.search(rf"^[ \t]*{pattern}", config, re.M)]
+
+
+def run_frr(node: Node, *, offload: bool) -> list[subprocess.Popen[bytes]]:
+    """With the configuration that was last written there."""
+    wanted = daemons_for((node.home / "etc/frr/frr.conf").read_text())
     first = ["mgmtd", "zebra"] if (_FRR / "mgmtd").exists() else ["zebra"]
     options = {"zebra": ["-s", "90000000"], "bfdd": ["--dplaneaddr", f"unix:/{DATA_PLANE}"] * offload}
     processes = [
@@ -84,11 +101,15 @@ def start_frr(node: Node, config: str, *, offload: bool = False) -> list[subproc
 def start_bird(node: Node, config: str) -> subprocess.Popen[bytes]:
     shutil.rmtree(node.home / "run/bird", ignore_errors=True)
     (node.home / "run/bird").mkdir(parents=True)
-    (node.home / "bird.conf").write_text(_complete(config))
+    (node.home / "bird.conf").write_text(complete_bird(config))
+    return run_bird(node)
+
+
+def run_bird(node: Node) -> subprocess.Popen[bytes]:
     return _start(node, ["bird", "-f", "-c", node.home / "bird.conf"], "run/bird/bird.ctl")
 
 
-def _complete(config: str) -> str:
+def complete_bird(config: str) -> str:
     """What every BIRD needs goes on the first line, so that the user's line numbers hold."""
     basics = [
         line for pattern, line in _BIRD_BASICS.items() if not re.search(rf"^\s*{pattern}", config, re.M)
@@ -99,6 +120,7 @@ def _complete(config: str) -> str:
 def _start(node: Node, command: list[str | Path], socket: str) -> subprocess.Popen[bytes]:
     daemon = Path(command[0]).name
     log = node.home / f"{daemon}.log"
+    (node.home / socket).unlink(missing_ok=True)
     process = node.spawn(command, log)
 
     def failure() -> str:

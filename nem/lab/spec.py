@@ -1,13 +1,18 @@
 """The lab file. Reading it checks everything that can be checked without building it."""
 
 import ipaddress
+import json
 import re
 import shlex
+import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from forz import naming
+from forz.errors import ForzError
 from forz.protocol.messages import CE, FE
-from forz.text import suggest
+from forz.text import read_text, suggest
 from nem.files import router
 from nem.files.tomlfile import Section
 from nem.lab.graph import End, Graph, Vertex
@@ -15,9 +20,22 @@ from nem.lab.graph import End, Graph, Vertex
 MAX_NODES, MAX_LINKS = 500, 4000
 INTERNAL = {"ctl0": ipaddress.IPv4Network("172.30.0.0/16"), "data0": ipaddress.IPv4Network("172.31.0.0/16")}
 """The interfaces that the lab gives each element's machine."""
+INTERNAL_MTU = 9100
+HOST_SYSCTLS = {
+    "ipv6/conf/default/accept_dad": "0",
+    "ipv4/conf/all/rp_filter": "0",
+    "ipv4/conf/default/rp_filter": "0",
+}
 _INTERFACE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.+=-]{0,14}")
 _ROUTER_KEYS = (*router.KEYS, "nem")
-_CONFIG_KEYS = ("addresses", "routes", "frr", "bird")
+TEXTS = ("frr", "bird", "nftables")
+"""Each is given in the lab file, or by KEY_file in a file of its own."""
+MAX_TEXT = 256 * 2**20
+_CONFIG_KEYS = ("addresses", "routes", *TEXTS, *(f"{key}_file" for key in TEXTS))
+HOST_KEYS = ("forwarding", "radio", *_CONFIG_KEYS)
+ELEMENT_KEYS = {CE: ("flags", "bfd_offload", *_CONFIG_KEYS), FE: ("flags",)}
+"""Beyond those of a router file."""
+_FRR_INTERFACE = re.compile(r"^[ \t]*interface[ \t]+(\S+)", re.MULTILINE)
 
 
 @dataclass
@@ -28,6 +46,9 @@ class Config:
     routes: list[list[str]] = field(default_factory=list)
     frr: str = ""
     bird: str = ""
+    nftables: str = ""
+    files: dict[str, str] = field(default_factory=dict)
+    """Where those of the three texts came from that have a file of their own."""
     forwarding: bool = False
     bfd_offload: bool = False
     radio: tuple[str, str, list[list[float]]] | None = None
@@ -36,6 +57,13 @@ class Config:
     @property
     def runs(self) -> list[str]:
         return ["FRR"] * bool(self.frr) + ["BIRD"] * bool(self.bird) + ["radio"] * bool(self.radio)
+
+    @property
+    def radio_command(self) -> list[str]:
+        if self.radio is None:
+            return []
+        near, far, schedule = self.radio
+        return [sys.executable, "-P", "-m", "nem.lab.radio", near, far, json.dumps(schedule)]
 
 
 @dataclass
@@ -59,6 +87,9 @@ class LabSpec:
     hosts: list[str] = field(default_factory=list)
     configs: dict[str, Config] = field(default_factory=dict)
     cables: list[Cable] = field(default_factory=list)
+    tables: Mapping[str, Any] = field(default_factory=dict)
+    """The file, as it was read."""
+    warnings: list[str] = field(default_factory=list)
 
     def interfaces(self, node: str) -> list[str]:
         """Those that a host, or a CE's router namespace, will have."""
@@ -92,7 +123,7 @@ class LabSpec:
 
 def parse(top: Section) -> LabSpec:
     top.allow("name", "router", "host", "link", *_ROUTER_KEYS)
-    lab = LabSpec(_name(top, "name", top.get("name", str, "lab").strip(), 32))
+    lab = LabSpec(_name(top, "name", top.get("name", str, "lab").strip(), 32), tables=top.values)
     sections: dict[str, Section] = {}
     for name, section in top.named("router").items():
         section.allow(*_ROUTER_KEYS)
@@ -100,7 +131,7 @@ def parse(top: Section) -> LabSpec:
     if any(key in top.values for key in _ROUTER_KEYS):
         _router(lab, "", top, sections)
     for name, host in top.named("host").items():
-        host.allow("forwarding", "radio", *_CONFIG_KEYS)
+        host.allow(*HOST_KEYS)
         _claim(sections, name, host)
         lab.hosts.append(name)
     if not 0 < len(sections) <= MAX_NODES:
@@ -114,7 +145,7 @@ def parse(top: Section) -> LabSpec:
     for name, section in sections.items():
         element = lab.elements.get(name)
         if element is None or element.role == CE:
-            lab.configs[name] = _config(section, lab.interfaces(name))
+            lab.configs[name] = read_config(section, lab.interfaces(name), lab.warnings)
         else:
             router.require_ports(element)
     for name, section in {**top.named("router"), "": top}.items():
@@ -137,9 +168,7 @@ def _claim(sections: dict[str, Section], name: str, section: Section) -> None:
 
 def _router(lab: LabSpec, name: str, section: Section, sections: dict[str, Section]) -> None:
     by_nem = section.get("nem", bool, False)
-    for node, member in router.parse(
-        section, {CE: ("flags", "bfd_offload", *_CONFIG_KEYS), FE: ("flags",)}
-    ).items():
+    for node, member in router.parse(section, ELEMENT_KEYS).items():
         _claim(sections, node, member.section)
         for port in member.ports:
             _interface(member.section, "ports", port)
@@ -200,8 +229,27 @@ def _radio(section: Section, interfaces: list[str]) -> tuple[str, str, list[list
     return near, far, steps
 
 
-def _config(section: Section, interfaces: list[str]) -> Config:
-    config = Config(frr=section.get("frr", str, ""), bird=section.get("bird", str, ""))
+def _text(section: Section, key: str, files: dict[str, str]) -> str:
+    if f"{key}_file" not in section.values:
+        return section.get(key, str, "")
+    if key in section.values:
+        raise section.error(f"{key}_file", f"give either this or {key}, not both.")
+    try:
+        path = section.beside(section.get(f"{key}_file", str).strip())
+        files[key] = str(path)
+        return read_text(path, "configuration", MAX_TEXT).replace("\r\n", "\n") or "\n"
+    except (ForzError, ValueError, RuntimeError) as error:
+        raise section.error(f"{key}_file", str(error)) from None
+
+
+def read_config(section: Section, interfaces: list[str], warnings: list[str]) -> Config:
+    config = Config()
+    config.frr, config.bird, config.nftables = (_text(section, key, config.files) for key in TEXTS)
+    for name in dict.fromkeys(_FRR_INTERFACE.findall(config.frr)):
+        if name not in ("lo", *interfaces):
+            warnings.append(
+                section.warning("frr", f"there is no interface {name}. {suggest(name, interfaces)}")
+            )
     config.forwarding = section.get("forwarding", bool, False)
     config.bfd_offload = section.get("bfd_offload", bool, False)
     config.radio = _radio(section.section("radio"), interfaces) if "radio" in section.values else None
@@ -214,6 +262,11 @@ def _config(section: Section, interfaces: list[str]) -> Config:
             config.addresses[name] = [str(ipaddress.ip_interface(text)) for text in addresses.texts(key)]
         except ValueError as error:
             raise addresses.error(key, f"{error}. Write it as in 10.0.1.2/24.") from None
+        for text, taken in zip(addresses.texts(key), config.addresses[name], strict=True):
+            if "/" not in text and name != "lo":
+                warnings.append(
+                    addresses.warning(key, f"{text} has no length, so it is {taken}, with no subnet.")
+                )
     for route in section.texts("routes"):
         try:
             config.routes.append(shlex.split(route))

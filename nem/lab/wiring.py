@@ -12,8 +12,8 @@ from forz.errors import ForzError
 from forz.linux import namespace, sysctl
 from forz.linux.namespace import Namespace
 from nem.lab.node import Node
+from nem.lab.spec import INTERNAL_MTU
 
-INTERNAL_MTU = 9100
 _NODAD = 0x2
 _PLAIN_SWITCH = {f"bridge/bridge-nf-call-{each}tables": "0" for each in ("arp", "ip", "ip6")}
 """Where br_netfilter is loaded, every bridged frame would take a detour through it."""
@@ -59,9 +59,9 @@ def join(node: Node, name: str, members: Iterable[str]) -> None:
         set_up(node, member, master=name)
 
 
-def cable(near: Node, near_name: str, far: Node, far_name: str, mtu: int) -> None:
+def cable(near: Node, near_name: str, far: Node, far_name: str, mtu: int, far_mtu: int = 0) -> None:
     with contextlib.closing(Namespace(far.path)) as other, _netlink(near) as route:
-        peer = {"ifname": far_name, "net_ns_fd": other.descriptor, "mtu": mtu}
+        peer = {"ifname": far_name, "net_ns_fd": other.descriptor, "mtu": far_mtu or mtu}
         route.link("add", ifname=near_name, kind="veth", mtu=mtu, peer=peer)
 
 
