@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from forz.errors import ForzError
-from nem.bench import capture, latency, processes, report, stage, table, traffic
+from nem.bench import capture, latency, plots, processes, report, stage, table, traffic
 from nem.bench.report import Row
 from nem.bench.table import Table
 from nem.commands import output
@@ -205,6 +205,6 @@ def show(result: Row) -> None:
     output.table(errors, result["latency"])
 
 
-def charts(result: Row) -> Iterator[report.Chart]:
+def charts(result: Row) -> Iterator[plots.Chart]:
     points = [("detection", row["system"], row) for row in result["results"]]
-    yield report.Chart("bfd", f"From a silent cut to Down, at 3 x {result['interval_ms']:g} ms", "", points)
+    yield plots.Chart("bfd", f"From a silent cut to Down, at 3 x {result['interval_ms']:g} ms", "", points)

@@ -17,7 +17,7 @@ from forz.client import Client
 from forz.errors import ForzError
 from forz.protocol.declared import Bgp, BgpPeer
 from forz.protocol.services import ManagerOrders
-from nem.bench import feed, report, stage
+from nem.bench import feed, plots, report, stage
 from nem.bench.feed import PEER, PEER_AS, ROUTER, ROUTER_AS
 from nem.bench.processes import cpu_seconds, end
 from nem.bench.report import Row
@@ -215,9 +215,9 @@ def show(result: Row) -> None:
         )
 
 
-def charts(result: Row) -> Iterator[report.Chart]:
+def charts(result: Row) -> Iterator[plots.Chart]:
     packing = result["results"][-1]["packing"]
     points = [
         (row["method"], str(row["processes"]), row) for row in result["results"] if row["packing"] == packing
     ]
-    yield report.Chart("bgp", f"{result['routes']:,} routes, {packing} an UPDATE", "processes", points)
+    yield plots.Chart("bgp", f"{result['routes']:,} routes, {packing} an UPDATE", "processes", points)

@@ -1,31 +1,31 @@
 """The forz bench commands."""
 
+import math
 import os
+import re
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-import transports
 from forz.errors import ForzError
+from forz.plugins import TRANSPORTS
 from forz.protocol.declared import METHODS
 from forz.text import parse_rate, suggest
-from nem.bench import reader, report, table
+from nem.bench import archive, compare, plots, reader, report, table
 from nem.bench.table import MAX_ROUTES, Table
 from nem.commands import output
 from nem.commands.target import Json, finite, wants_json
 
 DEFAULT_ROUTES = 100_000
-MAX_FES = 200
+MAX_FES, MAX_LOSS = 200, 50
 MAX_GENERATED = 2_000_000
 
 app = typer.Typer(help="Measure Forz, in a lab of its own.", no_args_is_help=True)
 TableFile = Annotated[
     Path | None,
-    typer.Option(
-        "--table", metavar="FILE", help="A prefix list, 'ip route' output or an MRT dump. Default: generated."
-    ),
+    typer.Option("--table", metavar="FILE", help="A list, CSV, saved table or MRT dump. Default: generated."),
 ]
 Routes = Annotated[
     int | None,
@@ -35,14 +35,22 @@ Routes = Annotated[
 ]
 Runs = Annotated[int, typer.Option(min=1, max=100, metavar="N", help="How often to measure each case.")]
 Fes = Annotated[int, typer.Option(min=1, max=MAX_FES, metavar="N", help="How many FEs, at most.")]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="Where the JSON, the CSV and the plots go.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="Where each run's results, plots and report go.")]
 Seconds = Annotated[float, typer.Option(min=0.05, max=60, metavar="S", callback=finite, help="Of each load.")]
 Cuts = Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="How often to cut the link.")]
+Sizes = Annotated[
+    str | None, typer.Option(metavar="N,...", help="Measure with the first N routes, for each N.")
+]
+Losses = Annotated[
+    str | None,
+    typer.Option("--loss", metavar="PERCENT,...", help="Of what the FEs get on the control network."),
+]
 OUT = Path("forz-bench")
 
 
 def _choose(what: str, given: Iterable[str] | None, known: Collection[str]) -> list[str]:
     chosen = list(dict.fromkeys(word.strip().lower() for each in given or known for word in each.split(",")))
+    chosen = list(known) if chosen == ["all"] else chosen
     for word in chosen:
         if word not in known:
             raise ForzError(f"there is no {what} '{word}'. {suggest(word, known)}")
@@ -63,10 +71,38 @@ def _load(file: Path | None, count: int | None) -> Table:
     return routes
 
 
+def _sizes(text: str | None) -> list[int]:
+    return [] if text is None else _numbers("--sizes", text, 1, MAX_ROUTES)
+
+
+def _fitting(sizes: list[int], routes: Table) -> list[int]:
+    if sizes and sizes[-1] > len(routes.prefixes):
+        routes.warnings.append(
+            f"the table has only {len(routes.prefixes):,} usable prefixes, so no size is larger"
+        )
+    return sorted({min(size, len(routes.prefixes)) for size in sizes})
+
+
+def _losses(text: str) -> list[float]:
+    words = text.replace(",", " ").replace("%", " ").split()
+    if not words or not all(
+        re.fullmatch(r"[0-9]{0,2}\.?[0-9]{1,4}", each) and float(each) <= MAX_LOSS for each in words
+    ):
+        raise ForzError(f"--loss takes percentages from 0 to {MAX_LOSS}, with commas between.")
+    return sorted({int(value) if value.is_integer() else value for value in map(float, words)})
+
+
+def _transports(names: Iterable[str] | None) -> list[str]:
+    chosen = _choose("transport", names, TRANSPORTS)
+    for name in chosen:
+        TRANSPORTS.load(name)
+    return chosen
+
+
 def _conduct(
     name: str, routes: Table, runs: int, out: Path, as_json: bool, measure: Callable[[], dict[str, Any]],
     show: Callable[[dict[str, Any]], None],
-    charts: Callable[[dict[str, Any]], Iterable[report.Chart | report.Timeline]],
+    charts: Callable[[dict[str, Any]], Iterable[plots.Chart | plots.Timeline]],
 ) -> None:  # fmt: skip
     for warning in routes.warnings:
         output.progress(f"forz: warning: {warning}")
@@ -81,6 +117,7 @@ def _conduct(
         "machine": report.machine(),
         "table": routes.name,
         "warnings": routes.warnings,
+        **report.circumstances(),
     }
     result = about | {"routes": len(routes.prefixes), "runs": runs} | measure()
     if as_json:
@@ -88,8 +125,8 @@ def _conduct(
     else:
         output.say(report.describe(result))
         show(result)
-    report.write(out, result, charts(result))
-    output.progress(f"The JSON, the CSV and the plots are in {out}.")
+    home = archive.write(out, result, charts(result))
+    output.progress(f"The report, the JSON, the CSV and the plots are in {home}.")
 
 
 @app.command("transport")
@@ -105,10 +142,12 @@ def transport_command(
     sweeps: Annotated[
         list[str] | None,
         typer.Option(
-            "--sweep", metavar="NAME", help="fes, batch, compression, norm-rate or loss. Default: all."
+            "--sweep", metavar="NAME", help="fes, batch, compression, norm-rate, loss or size. Default: all."
         ),
     ] = None,
     next_hops: Annotated[int, typer.Option(min=1, max=250, metavar="N", help="Mixed at random.")] = 16,
+    sizes: Sizes = None,
+    loss: Losses = None,
     runs: Runs = 3,
     out: Out = OUT,
     as_json: Json = False,
@@ -120,11 +159,14 @@ def transport_command(
         bits = parse_rate(rate)
     except ValueError as error:
         raise ForzError(f"{error}. Check --rate.") from None
-    chosen = _choose("transport", names, transports.MODULES)
-    for name in chosen:
-        transports.check(name)
-    plan = transport.Plan(chosen, _choose("sweep", sweeps, transport.SWEEPS), fes, bits, next_hops, runs)
-    loaded = _load(file, routes)
+    chosen, counts = _transports(names), _sizes(sizes)
+    losses: list[float] = list(transport.LOSSES) if loss is None else _losses(loss)
+    asked = ["size"] * bool(counts) + ["loss"] * (loss is not None)
+    swept = _choose("sweep", [*(sweeps or []), *asked] or transport.SWEEPS[:-1], transport.SWEEPS)
+    loaded = _load(file, routes or max(counts, default=None))
+    whole = len(loaded.prefixes)
+    counts = _fitting(counts or [max(whole // share, 1) for share in (100, 10, 1)], loaded)
+    plan = transport.Plan(chosen, swept, fes, bits, next_hops, runs, losses, counts, whole)
     _conduct(
         "transport", loaded, runs, out, wants_json(context, as_json),
         lambda: transport.run(loaded, plan), transport.show, transport.charts,
@@ -137,12 +179,29 @@ def install_command(
     file: TableFile = None,
     routes: Routes = None,
     fes: Fes = 1,
-    transport: Annotated[str, typer.Option(metavar="NAME", help="Forz's transport.")] = "tcp",
+    names: Annotated[
+        list[str] | None,
+        typer.Option("--transport", metavar="NAME", help="Forz's: several, or all. Default: tcp."),
+    ] = None,
+    sizes: Sizes = None,
+    loss: Losses = None,
+    recording: Annotated[
+        Path | None, typer.Option("--replay", metavar="FILE", help="Play this MRT file of UPDATEs instead.")
+    ] = None,
+    speed: Annotated[
+        float,
+        typer.Option(
+            min=0, max=1e6, metavar="N", callback=finite, help="Of a replay. 0 is as fast as it goes."
+        ),
+    ] = 1.0,
     systems: Annotated[
         list[str] | None,
         typer.Option("--system", metavar="NAME", help="kernel, forz, bird or frr. Default: all."),
     ] = None,
-    runs: Runs = 3,
+    runs: Annotated[
+        int | None,
+        typer.Option(min=1, max=100, metavar="N", help="Of each case. Default: 3, or 1 of a replay."),
+    ] = None,
     out: Out = OUT,
     as_json: Json = False,
 ) -> None:
@@ -150,14 +209,54 @@ def install_command(
     from nem.bench import install
     from nem.bench.systems import SYSTEMS
 
-    transports.check(transport)
-    chosen = _choose("system", systems, SYSTEMS)
-    loaded = _load(file, routes)
+    wanted, counts = _transports(names or ["tcp"]), _sizes(sizes)
+    if recording:
+        if systems or sizes or loss:
+            raise ForzError("--replay measures Forz alone, so it takes no --system, --sizes or --loss.")
+        before = _load(file, routes) if file or routes else Table("none", [])
+        _replay(recording, before, wanted, fes, speed, runs or 1, out, wants_json(context, as_json))
+        return
+    chosen, losses = _choose("system", systems, SYSTEMS), _losses("0" if loss is None else loss)
+    loaded, repeats = _load(file, routes or max(counts, default=None)), runs or 3
     install.drop_reserved(loaded)
+    plan = install.cases(chosen, wanted, _fitting(counts or [len(loaded.prefixes)], loaded), losses)
     _conduct(
-        "install", loaded, runs, out, wants_json(context, as_json),
-        lambda: install.run(loaded, chosen, fes, transport, runs), install.show, install.charts,
+        "install", loaded, repeats, out, wants_json(context, as_json),
+        lambda: {"transport": ",".join(wanted)} | install.run(loaded, plan, fes, repeats),
+        install.show, install.charts,
     )  # fmt: skip
+
+
+def _replay(
+    file: Path, before: Table, names: list[str], fes: int, speed: float, runs: int, out: Path, as_json: bool
+) -> None:
+    from nem.bench import install, replay, updates
+
+    changes, warnings = updates.read(file)
+    if speed and changes[-1].time / speed > replay.MAX_SECONDS:
+        least = math.ceil(changes[-1].time / replay.MAX_SECONDS)
+        raise ForzError(f"{file} would play for over an hour. Give --speed {least} or more.")
+    touched = Table(file.name, list({each.prefix for each in changes}), warnings)
+    for each in (touched, before) if before.prefixes else (touched,):
+        install.drop_reserved(each)
+    usable = set(touched.prefixes)
+    changes, before.warnings = [each for each in changes if each.prefix in usable], before.warnings + warnings
+    _conduct(
+        "replay", before, runs, out, as_json,
+        lambda: {"recording": file.name} | replay.run(before.prefixes, changes, names, fes, speed, runs),
+        replay.show, replay.charts,
+    )  # fmt: skip
+
+
+@app.command("compare")
+def compare_command(
+    context: typer.Context,
+    first: Annotated[Path, typer.Argument(metavar="A", help="A result's JSON file, or its run's directory.")],
+    second: Annotated[Path, typer.Argument(metavar="B", help="Another of the same benchmark.")],
+    as_json: Json = False,
+) -> None:
+    """Say which figures of two results differ beyond their noise."""
+    (output.json_value if wants_json(context, as_json) else compare.show)(compare.compare(first, second))
 
 
 @app.command("forward")
@@ -167,7 +266,7 @@ def forward_command(
     routes: Routes = None,
     systems: Annotated[
         list[str] | None,
-        typer.Option("--system", metavar="NAME", help="linux, kernel, pcap, bpf or x10. Default: all."),
+        typer.Option("--system", metavar="NAME", help="linux, a backend or a device. Default: all."),
     ] = None,
     setup: Annotated[
         str,

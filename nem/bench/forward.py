@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from forz.errors import ForzError
-from nem.bench import report, setups, stage, table, traffic
+from forz.plugins import BACKENDS, DEVICES
+from nem.bench import plots, report, setups, stage, table, traffic
 from nem.bench.report import Row
 from nem.bench.systems import MARKER, TIMEOUT
 from nem.bench.table import Table
@@ -19,10 +20,8 @@ from nem.lab.node import Node, wait_for
 
 SYSTEMS = {
     "linux": [],
-    "kernel": ["--backend", "kernel"],
-    "pcap": ["--backend", "pcap"],
-    "bpf": ["--backend", "ixp", "--device", "bpf"],
-    "x10": ["--backend", "ixp", "--device", "x10"],
+    **{name: ["--backend", name] for name in BACKENDS if name != "ixp"},
+    **{name: ["--backend", "ixp", "--device", name] for name in DEVICES},
 }
 _SOURCE, _TARGET = "172.30.9.2", str(MARKER).partition("/")[0]
 _FREEING_RATE = 150_000
@@ -184,6 +183,6 @@ def show(result: Row) -> None:
     output.table(columns, result["results"])
 
 
-def charts(result: Row) -> Iterator[report.Chart]:
+def charts(result: Row) -> Iterator[plots.Chart]:
     title = f"{result['routes']:,} routes, until they are installed"
-    yield report.Chart("forward", title, "", [("load", row["system"], row) for row in result["results"]])
+    yield plots.Chart("forward", title, "", [("load", row["system"], row) for row in result["results"]])

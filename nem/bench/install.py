@@ -7,9 +7,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 from forz.errors import ForzError
-from nem.bench import report, stage
+from nem.bench import plots, report, stage
 from nem.bench.report import Row
 from nem.bench.systems import MARKER, SYSTEMS, TIMEOUT, TOOLS, System
 from nem.bench.table import Prefix, Table
@@ -123,32 +124,85 @@ class _Trial:
             self._system.nudge()
 
 
-def run(routes: Table, systems: list[str], fes: int, transport: str, runs: int) -> Row:
-    routing.require({tool: package for name in systems for tool, package in TOOLS.get(name, {}).items()})
-    times: dict[tuple[str, str], list[dict[str, float]]] = {}
-    for number in range(runs):
-        for name in systems:  # in turn, so that a slow minute of the machine's falls on all alike
-            output.progress(f"[run {number + 1}/{runs}] {name}")
-            with contextlib.ExitStack() as stack:
-                lab = stack.enter_context(stage.lab(fes, transport).building())
-                for job, seconds in _Trial(SYSTEMS[name](lab, routes.prefixes), routes.prefixes, stack).run():
-                    times.setdefault((job, name), []).append({"seconds": seconds})
-    rows = [
-        {"job": job, "system": name, **report.summarise(times[job, name])}
-        for job in JOBS
+class Case(NamedTuple):
+    system: str
+    transport: str | None
+    size: int
+    loss: float
+
+
+def cases(systems: list[str], transports: list[str], sizes: list[int], losses: list[float]) -> list[Case]:
+    """Only Forz has a transport, and the bare kernel no network."""
+    return [
+        Case(name, transport, size, loss)
+        for size in sizes
         for name in systems
-        if (job, name) in times
+        for loss in ([0.0] if name == "kernel" else losses)
+        for transport in (transports if name == "forz" else [None])
     ]
-    return {"fes": fes, "transport": transport, "results": rows}
+
+
+def _trial(case: Case, prefixes: list[Prefix], fes: int) -> Iterator[tuple[str, float]]:
+    with contextlib.ExitStack() as stack:
+        lab = stack.enter_context(stage.lab(fes, case.transport or "tcp", lossy=bool(case.loss)).building())
+        system = SYSTEMS[case.system](lab, prefixes)
+        for name, element in lab.elements.items():
+            if case.loss:  # real frames, so that the loss is true to a wire
+                element.machine.run("ip", "link", "set", "ctl0", "gso_max_segs", "1")
+            if case.loss and name != stage.CE:
+                stage.lose(element.machine, case.loss)
+        yield from _Trial(system, prefixes, stack).run()
+
+
+def run(routes: Table, plan: list[Case], fes: int, runs: int) -> Row:
+    routing.require({tool: package for case in plan for tool, package in TOOLS.get(case.system, {}).items()})
+    times: dict[tuple[str, Case], list[dict[str, float]]] = {}
+    for number in range(runs):
+        for case in plan:  # in turn, so that a slow minute of the machine's falls on all alike
+            output.progress(
+                f"[run {number + 1}/{runs}] {_series(case._asdict())}, {_setting(case._asdict())}"
+            )
+            for job, seconds in _trial(case, routes.prefixes[: case.size], fes):
+                times.setdefault((job, case), []).append({"seconds": seconds})
+    rows = [
+        {"job": job, **case._asdict(), **report.summarise(times[job, case])}
+        for job in JOBS
+        for case in plan
+        if (job, case) in times
+    ]
+    return {"fes": fes, "results": rows}
+
+
+def _series(row: output.Row) -> str:
+    return f"{row['system']} {row['transport'] or ''}".strip()
+
+
+def _setting(row: output.Row) -> str:
+    return f"{row['size']:,} routes" + f", {row['loss']:g}% loss" * bool(row["loss"])
 
 
 def show(result: Row) -> None:
-    columns: output.Columns = {"JOB": lambda row: JOBS[row["job"]], "SYSTEM": "system", **report.TIME_COLUMNS}
-    output.table(columns, result["results"])
+    columns: output.Columns = {"JOB": lambda row: JOBS[row["job"]], "SYSTEM": _series, "SETTING": _setting}
+    output.table({**columns, **report.TIME_COLUMNS}, result["results"])
 
 
-def charts(result: Row) -> Iterator[report.Chart]:
-    title = f"{result['routes']:,} routes into {result['fes']} FE{'s' * (result['fes'] > 1)}"
-    yield report.Chart(
-        "install", title, "", [(row["system"], JOBS[row["job"]], row) for row in result["results"]]
+def charts(result: Row) -> Iterator[plots.Chart]:
+    rows, into = result["results"], f"into {result['fes']} FE{'s' * (result['fes'] > 1)}"
+    size, loss = (
+        max(row["size"] for row in rows),
+        min((r["loss"] for r in rows if r["system"] != "kernel"), default=0),
     )
+    points = [
+        (_series(row), JOBS[row["job"]], row) for row in rows if row["size"] == size and row["loss"] <= loss
+    ]
+    yield plots.Chart("install", f"{size:,} routes {into}" + f", {loss:g}% loss" * bool(loss), "", points)
+    live = [row for row in rows if row["job"] == "live"]
+    for key, axis, swept in (
+        ("size", "routes", [row for row in live if row["loss"] <= loss]),
+        ("loss", "packet loss (%)", [row for row in live if row["size"] == size]),
+    ):
+        if len({row[key] for row in swept}) > 1:
+            points = [
+                (_series(row), f"{row[key]:,g}" if key == "loss" else f"{row[key]:,}", row) for row in swept
+            ]
+            yield plots.Chart(f"install-{key}", f"A live burst {into}", axis, points)

@@ -33,24 +33,32 @@ def _as_path(body: bytes, subtype: int) -> bytes:
     return b""
 
 
-def prefixes(file: IO[bytes], name: str) -> Iterator[tuple[bytes, int, bytes]]:
-    """Each with an AS path, if the dump has a usable one.
+def records(file: IO[bytes], name: str) -> Iterator[tuple[int, int, int, int, bytes]]:
+    """Each one's number, time, type, subtype and body.
 
-    Raises EOFError after the last whole record of a dump that is cut off.
+    Raises EOFError after the last whole one of a cut file.
     """
     number = 0
     while header := file.read(HEADER.size):
         number += 1
         if len(header) < HEADER.size:
             raise EOFError
-        _, kind, subtype, length = HEADER.unpack(header)
-        if kind in _UPDATES and number == 1:
-            raise ForzError(f"{name} holds BGP updates, not a table. Use a RIB dump (rib.* or bview.*).")
+        when, kind, subtype, length = HEADER.unpack(header)
         if length > MAX_RECORD:
             raise ForzError(f"{name}: record {number} is damaged: it claims {length:,} bytes.")
         body = file.read(length)
         if len(body) < length:
             raise EOFError
+        yield number, when, kind, subtype, body
+
+
+def prefixes(file: IO[bytes], name: str) -> Iterator[tuple[bytes, int, bytes]]:
+    """Each with an AS path, if the dump has a usable one."""
+    for number, _, kind, subtype, body in records(file, name):
+        if kind in _UPDATES and number == 1:
+            raise ForzError(
+                f"{name} holds BGP updates, not a table. Use a RIB dump, or 'bench install --replay'."
+            )
         size = {_TABLE_DUMP: _V1_BYTES, _TABLE_DUMP_V2: _V2_BYTES}.get(kind, {}).get(subtype)
         if size is None:
             continue

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import Any
 
-import transports
 from forz.errors import Rejected
+from forz.plugins import TRANSPORTS
 from forz.protocol.envelope import ALL_FES, Envelope, Message, Type
 from forz.protocol.keys import Keyring
 from forz.protocol.messages import Finding
@@ -41,6 +41,7 @@ class Order:
     compression: bool
     tuning: Tuning
     key: bytes
+    size: int
 
 
 class _Empty:
@@ -102,7 +103,7 @@ class _Peer:
         self._envelope = Envelope(1, identity, identity, Keyring([order.key]))
         self._windows: dict[tuple[int, int], ReplayWindow] = defaultdict(lambda: ReplayWindow(0))
         site = Site(1, stage.address(identity), "ctl0", MTU, identity == stage.CE_ID, order.tuning)
-        self.transport = transports.create(order.transport, site, self)
+        self.transport = TRANSPORTS.load(order.transport)(site, self)
 
     def send(self, peers: Sequence[int], kind: Type, payload: bytes) -> None:
         for peer in peers:
@@ -195,11 +196,14 @@ def serve(pipe: Connection, machine: Node, identity: int, requests: list[bytes],
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with machine.entered(), contextlib.suppress(EOFError):
         while order := pipe.recv():
+            is_all = order.size == len(requests)
             try:
                 asyncio.run(
-                    _send(pipe, order, requests)
+                    _send(pipe, order, requests if is_all else requests[: order.size])
                     if identity == stage.CE_ID
-                    else _receive(pipe, order, identity, whole)
+                    else _receive(
+                        pipe, order, identity, whole if is_all else b"".join(requests[: order.size])
+                    )
                 )
             except Exception as error:
                 pipe.send(error)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from forz.api import Router
-from nem.bench import capture, fading, flows, processes, report, stage
+from nem.bench import capture, fading, flows, plots, processes, report, stage
 from nem.bench.fading import LSPS, NOMINAL
 from nem.bench.report import Row
 from nem.commands import output
@@ -157,8 +157,8 @@ def show(result: Row) -> None:
     output.table(columns, result["scenario"])
 
 
-def charts(result: Row) -> Iterator[report.Chart | report.Timeline]:
+def charts(result: Row) -> Iterator[plots.Chart | plots.Timeline]:
     title = f"The gap after a silent cut, at 3 x {result['interval_ms']:g} ms"
-    yield report.Chart("protection", title, "", [("gap", "1:1", result["results"][0])])
+    yield plots.Chart("protection", title, "", [("gap", "1:1", result["results"][0])])
     for policy, series in result["rates"].items():
-        yield report.Timeline(f"protection-{policy}", f"The policy '{policy}'", "Mbit/s", fading.BIN, series)
+        yield plots.Timeline(f"protection-{policy}", f"The policy '{policy}'", "Mbit/s", fading.BIN, series)

@@ -1,21 +1,21 @@
-"""Reads a routing table as people save it: a prefix list, `ip route` output or an MRT dump, packed or not."""
+"""Reads a routing table as people save it: as a list, a router's listing or an MRT dump, packed or not."""
 
 import bz2
 import contextlib
 import gzip
 import io
-import ipaddress
+import itertools
 import json
 import re
-import socket
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from forz.errors import ForzError
 from forz.text import encoding_of
-from nem.bench import mrt
+from nem.bench import columns, listings, mrt
+from nem.bench.columns import Columns, Found
 from nem.bench.table import MAX_ROUTES, Prefix, Table
 
 MAX_LINE = 2**16
@@ -23,11 +23,9 @@ MAX_BYTES = 2**34
 MAX_JSON = 2**28
 _MAX_HEADINGS = 5
 _OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
-_SEPARATORS = re.compile(r"""[\s,;|"'\ufeff\ufffd]+""")
-_LOOKS_LIKE_ADDRESS = re.compile(r"\d+\.\d+\.|[0-9a-fA-F]*:[0-9a-fA-F]*:.*/|[0-9a-fA-F:]*::")
-_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
-_ROUTE_TYPES = ("unicast", "blackhole", "unreachable", "prohibit", "throw", "nat")
-_NOT_ROUTES = ("nexthop", "cache", "local", "broadcast", "multicast", "anycast")
+_LINES_TO_RECOGNISE = 60
+_JSON = re.compile(r'\s*(\[\s*[{"]|\{\s*")')
+_TERMINAL = re.compile(r"\x1b\[[0-9;]*[mK]| ?--More-- ?(?:\x08+ +\x08+)?|\ufeff")
 
 
 class _Bounded(io.RawIOBase):
@@ -52,30 +50,36 @@ class _Bounded(io.RawIOBase):
         return len(data)
 
 
-def read(path: Path) -> Table:
-    table = Table(path.name, [])
-    found: dict[Prefix, None] = {}
-    masked = 0
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[tuple["io.BufferedReader[Any]", _Bounded]]:
+    """The file, unpacked, and what says afterwards whether it was cut off."""
     try:
         with path.open("rb") as stored:
             source = _Bounded(_unpacked(stored, path))
-            file = io.BufferedReader(source, 2**16)
             try:
-                for address, length, as_path in _prefixes(file, source, str(path)):
-                    spare = 8 * len(address) - length
-                    network = (int.from_bytes(address) >> spare << spare).to_bytes(len(address))
-                    masked += network != address
-                    found[Prefix(network, length)] = None
-                    if as_path:
-                        table.paths[Prefix(network, length)] = as_path
-                    if len(found) > MAX_ROUTES:
-                        raise ForzError(f"{path} has more than the limit of {MAX_ROUTES:,} prefixes.")
+                yield io.BufferedReader(source, 2**16), source
             except EOFError:
                 source.cut = True
     except (OSError, zlib.error) as error:
         raise ForzError(
             f"cannot read the table {path}: {getattr(error, 'strerror', None) or error}."
         ) from None
+
+
+def read(path: Path) -> Table:
+    table = Table(path.name, [])
+    found: dict[Prefix, None] = {}
+    masked = 0
+    with opened(path) as (file, source):
+        for address, length, as_path in _prefixes(file, source, str(path)):
+            spare = 8 * len(address) - length
+            network = (int.from_bytes(address) >> spare << spare).to_bytes(len(address))
+            masked += network != address
+            found[Prefix(network, length)] = None
+            if as_path:
+                table.paths[Prefix(network, length)] = as_path
+            if len(found) > MAX_ROUTES:
+                raise ForzError(f"{path} has more than the limit of {MAX_ROUTES:,} prefixes.")
     if not found:
         raise ForzError(f"{path} holds no prefix{', and is cut off' * source.cut}.")
     if source.cut:
@@ -104,77 +108,76 @@ def _prefixes(
         yield from mrt.prefixes(file, name)
         return
     text = io.TextIOWrapper(file, encoding_of(start), errors="replace")  # prefixes are ASCII in any code page
-    is_json = re.match(r'\s*\[\s*[{"]', start.decode(text.encoding, "ignore"))
-    lines = _json_lines(text, name) if is_json else iter(lambda: text.readline(MAX_LINE), "")
+    head = list(itertools.islice(iter(lambda: text.readline(MAX_LINE), ""), _LINES_TO_RECOGNISE))
+    content = [n for n, line in enumerate(head) if line.strip(" \t\r\n\ufeff") and not _is_comment(line)]
+    if content and _JSON.match(start_of_json := "".join(head[content[0] :]).lstrip("\ufeff")):
+        found = _from_json(start_of_json + text.read(MAX_JSON), name)
+    else:
+        lines = itertools.chain(head, iter(lambda: text.readline(MAX_LINE), ""))
+        listing = listings.recognise([_clean(line[:1000]) for line in head])
+        found = _from_lines(
+            (each for each in lines if not source.cut or each.endswith("\n") or len(each) >= MAX_LINE),
+            listing,
+            name,
+        )
+    yield from ((*each, b"") for each in found)
+
+
+def _clean(line: str) -> str:
+    return _TERMINAL.sub("", line) if "\x1b" in line or "--More--" in line or "\ufeff" in line else line
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip(" \t\ufeff\"'").startswith(("#", ";", "!", "//", "```"))
+
+
+def _from_lines(lines: Iterable[str], listing: listings.Reader | None, name: str) -> Iterator[Found]:
+    plain = Columns()
     headings: list[ForzError] | None = []
-    for number, line in enumerate(lines, 1):
-        if len(line) >= MAX_LINE:
+    for number, raw in enumerate(lines, 1):
+        if len(raw) >= MAX_LINE:
             raise ForzError(f"{name}, line {number}: longer than {MAX_LINE:,} characters. Is this a table?")
-        if source.cut and not is_json and not line.endswith("\n"):
-            return
+        line = _clean(raw)
         try:
-            prefix = _line(line)
-        except ValueError as problem:
-            error = ForzError(
-                f"{name}, {'route' if is_json else 'line'} {number}: {problem}: '{line.strip()[:60]}'"
+            prefix = (
+                None if _is_comment(line) or line.isspace() or not line else (listing or plain.read)(line)
             )
-            if headings is None or _LOOKS_LIKE_ADDRESS.match(line.strip(" \t\"'")):
+        except ValueError as problem:
+            error = ForzError(f"{name}, line {number}: {problem}: '{line.strip()[:60]}'")
+            if headings is None or listing or columns.has_address(line):
                 raise error from None
             headings.append(error)  # a title, or the names of columns
             if len(headings) > _MAX_HEADINGS:
                 raise headings[0] from None
+            with contextlib.suppress(ValueError):
+                plain.take_heading(line)
             continue
         if prefix:
             headings = None
-            yield *prefix, b""
+            yield prefix
     if headings:
         raise headings[0]
 
 
-def _json_lines(text: IO[str], name: str) -> Iterator[str]:
-    """`ip -json route`, or a list of prefixes."""
+def _from_json(text: str, name: str) -> Iterator[Found]:
+    """`ip -json route`, FRR's `show ip route json` or `show bgp json`, or a list of prefixes."""
     try:
-        for item in json.loads(text.read(MAX_JSON)):
-            yield (
-                item
-                if isinstance(item, str)
-                else f"{item.get('type', '')} {item['dst']} {item.get('gateway', '')}"
-            )
-    except (ValueError, KeyError, AttributeError, RecursionError) as error:
+        value = json.loads(text)
+        items = value.get("routes", value) if isinstance(value, dict) else value
+        lines = [
+            each
+            if isinstance(each, str)
+            else f"{each.get('type', '')} {each.get('prefix') or each['dst']}"
+            f" via {each.get('gateway', '')} {'pref' * ('pref' in each)}"
+            for each in items
+        ]
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ForzError(
-            f"{name} is not the JSON of 'ip -json route', of up to {MAX_JSON:,} bytes ({error})."
+            f"{name} is not the JSON of 'ip -json route' or of FRR, of up to {MAX_JSON:,} bytes ({error})."
         ) from None
-
-
-def _line(line: str) -> tuple[bytes, int] | None:
-    if "\x1b" in line:
-        line = _COLOUR.sub("", line)
-    if line.lstrip(" \t\ufeff\"'").startswith(("#", ";", "!", "//", "```")):
-        return None
-    words = [word for word in _SEPARATORS.split(re.sub(r"\s?/\s?", "/", line.partition("#")[0])) if word]
-    if not words or words[0] in _NOT_ROUTES or words == ["\x1a"]:
-        return None
-    if words[0].startswith("TABLE_DUMP"):  # bgpdump -m
-        words = words[5:6] or words
-    elif words[0] in _ROUTE_TYPES:
-        words = words[1:] or words
-    if words[0] == "default":
-        return bytes(
-            16 if ("pref" in words or any(":" in word for word in words)) and "inet6" not in words else 4
-        ), 0
-    # The prefix comes first, or else is the one column that is written as a prefix.
-    word = words[0] if _LOOKS_LIKE_ADDRESS.match(words[0]) else next((w for w in words if "/" in w), words[0])
-    address, slash, length = word.partition("/")
-    try:
-        packed = socket.inet_pton(socket.AF_INET6 if ":" in address else socket.AF_INET, address)
-    except (OSError, ValueError):
-        raise ValueError("this is not a prefix") from None
-    if not slash:  # a host route, or the length or mask is the next column
-        following = words[1] if len(words) > 1 else ""
-        length = following if following.isdigit() or following.startswith("255.") else str(8 * len(packed))
-    if "." in length and len(packed) == 4:
-        with contextlib.suppress(ValueError):
-            length = str(ipaddress.IPv4Network(f"0.0.0.0/{length}").prefixlen)
-    if not re.fullmatch(r"[0-9]{1,3}", length) or int(length) > 8 * len(packed):
-        raise ValueError(f"the prefix length must be from 0 to {8 * len(packed)}")
-    return packed, int(length)
+    plain = Columns()
+    for number, line in enumerate(lines, 1):
+        try:
+            yield from filter(None, [plain.read(line)])
+        except ValueError as problem:
+            raise ForzError(f"{name}, route {number}: {problem}: '{line.strip()[:60]}'") from None

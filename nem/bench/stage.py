@@ -6,6 +6,7 @@ from typing import Any
 from nem.files.tomlfile import Section
 from nem.lab import spec
 from nem.lab.lab import Lab
+from nem.lab.node import Node
 
 CE, CE_ID = "ce1", 1000
 
@@ -15,7 +16,8 @@ def build(tables: dict[str, Any]) -> Lab:
     return Lab(spec.parse(Section({"name": f"bench{os.getpid()}"} | tables, "the benchmark's lab")))
 
 
-def lab(fes: int, transport: str = "tcp") -> Lab:
+def lab(fes: int, transport: str = "tcp", *, lossy: bool = False) -> Lab:
+    """On a `lossy` network, no element may be given up for its lost HELLOs."""
     numbers = range(1, fes + 1)
     tables = {
         "transport": transport,
@@ -24,7 +26,13 @@ def lab(fes: int, transport: str = "tcp") -> Lab:
         "host": {"far": {}},
         "link": [{"ends": [f"far:eth{n}", f"fe{n}:p1"]} for n in numbers],
     }
-    return build(tables)
+    return build(tables | ({"dead_interval": 30} if lossy else {}))
+
+
+def lose(machine: Node, percent: float) -> None:
+    """Of what arrives from the control network."""
+    rule = f'iifname "ctl0" numgen random mod 1000000 < {round(percent * 10_000)} drop'
+    machine.run("nft", f"table inet loss {{ chain lose {{ type filter hook input priority 0; {rule}; }}; }}")
 
 
 def address(element: int) -> str:

@@ -57,14 +57,19 @@ def requests(
     device: int = 0,
     kind: int = codec.NEWROUTE,
 ) -> list[bytes]:
-    """Canonical requests. `gateway` is given a route's position and the length of its address."""
+    """Canonical requests. `gateway` is given a route's position and the length of its address.
+
+    A removal with an empty gateway takes the route whichever it has.
+    """
     templates: dict[tuple[int, bytes], tuple[bytes, bytes]] = {}
     made = []
     for position, (address, length) in enumerate(prefixes):
         key = (length, gateway(position, len(address)))
         if key not in templates:
-            found = {routes.DST: address, routes.GATEWAY: key[1]} | (
-                {routes.OIF: struct.pack("<I", device)} if device else {}
+            found = (
+                {routes.DST: address}
+                | ({routes.GATEWAY: key[1]} if key[1] else {})
+                | ({routes.OIF: struct.pack("<I", device)} if device else {})
             )
             family = INET if len(address) == 4 else INET6
             route = Route(family, length, 0, 0, routes.MAIN_TABLE, PROTO_BGP, 0, routes.UNICAST, 0, found)

@@ -13,12 +13,13 @@ from typing import Any
 
 from forz.errors import ForzError
 from forz.protocol.transport import Tuning
-from nem.bench import peers, report, stage, table
+from nem.bench import peers, plots, report, stage, table
 from nem.bench.report import Row
 from nem.commands import output
 from nem.lab.lab import Lab
 
-SWEEPS = ("fes", "batch", "compression", "norm-rate", "loss")
+SWEEPS = ("fes", "batch", "compression", "norm-rate", "loss", "size")
+LOSSES = (0, 1, 10)
 MULTICAST = ("norm", "udp")
 _FEC_PARITY = 16
 _SWEEP_FES = 4
@@ -34,8 +35,9 @@ class Case:
     norm_rate: float
     batch: int = 4000
     compression: bool = True
-    loss: int = 0
+    loss: float = 0
     parity: int = 0
+    size: int = 0
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,14 @@ class Plan:
     rate: float
     next_hops: int
     runs: int
+    losses: list[float]
+    sizes: list[int]
+    routes: int
 
     def cases(self) -> Iterator[tuple[str, Case]]:
         for sweep in self.sweeps:
             for name in self.transports:
-                base = Case(name, min(self.fes, _SWEEP_FES), self.rate)
+                base = Case(name, min(self.fes, _SWEEP_FES), self.rate, size=self.routes)
                 yield from ((sweep, replace(base, **change)) for change in self._changes(sweep, name))
 
     def _changes(self, sweep: str, transport: str) -> list[dict[str, Any]]:
@@ -58,12 +63,14 @@ class Plan:
             return [{"fes": n} for n in sorted({self.fes, *(2**k for k in range(self.fes.bit_length()))})]
         if sweep == "batch":
             return [{"batch": size} for size in (100, 1000, 4000, 16000)]
+        if sweep == "size":
+            return [{"size": size} for size in self.sizes]
         if sweep == "compression":
             return [{"compression": on} for on in (True, False)]
         if sweep == "norm-rate":
             return [{"norm_rate": self.rate * share} for share in (0.25, 0.5, 1, 2) if transport == "norm"]
         parities = (0, _FEC_PARITY) if transport == "norm" else (0,)
-        return [{"loss": loss, "parity": parity} for parity in parities for loss in (0, 1, 10)]
+        return [{"loss": loss, "parity": parity} for parity in parities for loss in self.losses]
 
 
 class _Rig:
@@ -113,6 +120,7 @@ class _Rig:
             case.compression,
             Tuning(case.norm_rate, case.parity),
             os.urandom(32),
+            case.size,
         )
         fes, ce = range(1, case.fes + 1), self._pipes[stage.CE_ID]
         ce.send(order)
@@ -122,14 +130,13 @@ class _Rig:
             self._pipes[fe].send(options)
         self._hear(stage.CE_ID)
         for fe in fes if case.loss else ():
-            rule = f'iifname "ctl0" numgen random mod 100 < {case.loss} drop'
-            self._machines[fe].run("nft", f"table ip loss {{ chain lose {{ {_INPUT_HOOK}; {rule}; }}; }}")
+            stage.lose(self._machines[fe], case.loss)
         before = self._count(case)
         ce.send("go")
         seconds, resent = self._hear(stage.CE_ID)
         counts = {key: value - before[key] for key, value in self._count(case).items()}
         for fe in fes if case.loss else ():
-            self._machines[fe].run("nft", "delete table ip loss")
+            self._machines[fe].run("nft", "delete table inet loss")
         for identity in (stage.CE_ID, *fes):
             self._pipes[identity].send("stop")
         self._hear(stage.CE_ID)
@@ -183,7 +190,7 @@ def run(routes: table.Table, plan: Plan) -> Row:
                 measured[case] = report.summarise([rig.measure(case) for _ in range(plan.runs)])
     rows = [{"sweep": sweep, **asdict(case), **measured[case]} for sweep, case in cases]
     for row in rows:
-        row["wire_bytes_per_route"] = round(row["wire_bytes"] / len(requests), 2)
+        row["wire_bytes_per_route"] = round(row["wire_bytes"] / row["size"], 2)
     return {"link_rate": plan.rate, "next_hops": plan.next_hops, **_headline(rows, plan.fes), "results": rows}
 
 
@@ -209,6 +216,7 @@ def _headline(rows: list[Row], fes: int) -> Row:
 def _setting(sweep: str, row: output.Row) -> str:
     return {
         "fes": f"{row['fes']} FEs",
+        "size": f"{row['size']:,} routes",
         "batch": f"{row['batch']} routes a batch",
         "compression": "compressed" if row["compression"] else "not compressed",
         "norm-rate": f"{row['norm_rate'] / 1e6:g} Mbit/s",
@@ -236,9 +244,10 @@ def show(result: Row) -> None:
         )
 
 
-def charts(result: Row) -> Iterator[report.Chart]:
+def charts(result: Row) -> Iterator[plots.Chart]:
     axes: dict[str, tuple[str, Callable[[Row], object]]] = {
         "fes": ("FEs", lambda row: row["fes"]),
+        "size": ("routes", lambda row: f"{row['size']:,}"),
         "batch": ("routes a batch", lambda row: row["batch"]),
         "compression": ("compression", lambda row: "on" if row["compression"] else "off"),
         "norm-rate": ("NORM's rate (Mbit/s)", lambda row: f"{row['norm_rate'] / 1e6:g}"),
@@ -247,9 +256,10 @@ def charts(result: Row) -> Iterator[report.Chart]:
     for sweep, (label, position) in axes.items():
         if rows := [row for row in result["results"] if row["sweep"] == sweep]:
             fes = "" if sweep == "fes" else f" to {rows[0]['fes']} FEs"
-            title = f"{result['routes']:,} routes{fes} over {result['link_rate'] / 1e6:g} Mbit/s"
+            what = "Routes" if sweep == "size" else f"{result['routes']:,} routes"
+            title = f"{what}{fes} over {result['link_rate'] / 1e6:g} Mbit/s"
             points = [
                 (row["transport"] + " with FEC" * bool(row["parity"]), str(position(row)), row)
-                for row in rows
+                for row in sorted(rows, key=lambda row: row["parity"])  # so a transport keeps its colour
             ]
-            yield report.Chart(f"transport-{sweep}", title, label, points)
+            yield plots.Chart(f"transport-{sweep}", title, label, points)

@@ -1,11 +1,13 @@
 """The benchmarks run and report, for `./run soak benchmarks`. How fast anything is, is not tested."""
 
 import csv
+import itertools
 import json
 
 import pytest
 
 from tests.lab.harness import forz
+from tests.unit.test_results import RECORDING
 
 PNG = b"\x89PNG"
 pytestmark = pytest.mark.timeout(1000)
@@ -103,3 +105,26 @@ def test_bench_protection(tmp_path):
     assert result["worst_gap_ms"] >= result["median_gap_ms"] > 0 < result["oam_share"]
     assert [step["to_mbps"] for step in result["scenario"]] == [70, 140, 30, 140, 70, 30, 140]
     assert (tmp_path / "protection-rate.png").read_bytes()[:4] == PNG
+
+
+def test_sweeps_of_size_and_loss(tmp_path):
+    options = "--sizes 100,1000 --loss 0,0.5 --runs 1"
+    result = result_of("install", f"{options} --system forz --transport tcp,udp", tmp_path)
+    cases = {(row["transport"], row["size"], row["loss"]) for row in result["results"]}
+    assert cases == set(itertools.product(("tcp", "udp"), (100, 1000), (0, 0.5)))
+    assert (tmp_path / "install-loss.pdf").exists() and result["versions"]["bird"]
+    done = bench("transport", *options.split(), "--fes", 2, "--transport", "udp", "--out", tmp_path, "--json")
+    rows = json.loads(done.stdout)["results"]
+    assert [(row["size"], row["loss"]) for row in rows] == [(100, 0), (1000, 0), (1000, 0), (1000, 0.5)]
+    assert rows[1]["wire_bytes"] > 2 * rows[0]["wire_bytes"]
+
+
+def test_a_replay_with_every_transport(tmp_path):
+    (tmp_path / "updates").write_bytes(RECORDING)
+    done = bench(
+        "install", "--replay", tmp_path / "updates", "--speed", 2, "--transport", "all", "--out", tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    result = json.loads((tmp_path / "replay.json").read_text())
+    assert (result["changes"], len(result["results"])) == (5, 4)
+    assert all(row["worst_lag_ms"] >= row["median_lag_ms"] > 0 for row in result["results"])

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import json
 import random
 import struct
 from collections import Counter
@@ -27,6 +28,57 @@ LISTS = {
         "local 10.0.0.1 dev eth0 table local\n2001:db8::/32 via fe80::1 dev eth0 metric 20 pref medium\n"
     ),
     "ip -color route": "".join(f"\x1b[35m{each} \x1b[0mdev \x1b[36meth0\x1b[0m\n" for each in WANTED),
+    "a peer first": "peer,prefix\n" + "".join(f"203.0.113.1,{each}\n" for each in WANTED),
+    "a peer first, with no heading": "".join(f"203.0.113.1 2026/03/01 {each}\n" for each in WANTED),
+    "any order": (
+        "Mask Len;Next hop;Note;Network\n24;10.0.0.1;;192.0.2.0\n"
+        '25;10.0.0.1;"a;b";198.51.100.128\n32;;;2001:db8::\n'
+    ),
+    "lengths from pandas": "network,len\n192.0.2.0,24.0\n198.51.100.128,25.0\n2001:db8::,32.0\n",
+    "two prefixes": "covering,prefix\n" + "".join(f"0.0.0.0/0,{each}\n" for each in WANTED),
+    "frr": (
+        "r1# show ip route\nCodes: K - kernel route, C - connected,\n       O - OSPF, B - BGP,\n\n"
+        "B>* 192.0.2.0/24 [20/0] via 10.0.0.1, eth0, weight 1, 00:01:02\n"
+        "  *      via 10.0.0.2, eth1, weight 1\n"
+        "O   198.51.100.128/25 [110/10] is directly connected, eth0, weight 1, 00:00:09\n"
+        "C>* 198.51.100.128/25 is directly connected, eth0, 00:00:09\n"
+        "S>* 2001:db8::/32 [1/0] unreachable (blackhole)\n"
+    ),
+    "frr json": '{\n"192.0.2.0/24": [{}], "198.51.100.128/25": [], "2001:db8::/32": []}',
+    "json under a comment": "# saved\n"
+    + json.dumps([{"dst": each, "gateway": "10.0.0.1"} for each in WANTED], indent=1),
+    "bgp": (
+        "BGP table version is 3, local router ID is 10.0.0.9, vrf id 0\n"
+        "Status codes:  s suppressed, * valid\n"
+        "\n"
+        "   Network          Next Hop            Metric LocPrf Weight Path\n"
+        "*> 192.0.2.0        10.0.0.1                 0             0 64500 i\n"
+        "*                   10.0.0.2                 0             0 64501 i\n"
+        "*>i198.51.100.128/25\n                    10.0.0.1                 0    100      0 i\n"
+        "*> 2001:db8::/32    fe80::1                  0             0 64500 i\n"
+        "\n"
+        "Displayed  3 routes and 4 total paths\n"
+    ),
+    "bird": (
+        "BIRD 2.0.12 ready.\nTable master4:\n192.0.2.0/24  unicast [up1 10:01:02.003] * (100) [AS64500i]\n"
+        "\tvia 10.0.0.1 on eth0\n              unicast [up2 10:01:02.003] (100)\n\tBGP.next_hop: 10.0.0.2\n"
+        "198.51.100.128/25 blackhole [static1 2026-03-01] * (200)\n"
+        "\n"
+        "Table master6:\n"
+        "2001:db8::/32 unreachable [s 10:01] * (200)\n"
+    ),
+    "cisco": (
+        "Codes: L - local, C - connected, S - static\n"
+        "\n"
+        "Gateway of last resort is 10.0.0.1 to network 0.0.0.0\n"
+        "\n"
+        "O E2  192.0.2.0 [110/20] via 10.0.0.1, 00:00:09, Ethernet0\n"
+        "                [110/20] via 10.0.0.2, Ethernet1\n"
+        "      198.51.100.0/25 is subnetted, 1 subnets\n"
+        " --More-- \b\b\b   \b\b\bD EX     198.51.100.128\n"
+        "           [170/9] via 10.0.0.1\n"
+        "OE2 2001:DB8::/32 [110/20]\n     via FE80::1, Ethernet0\n"
+    ),
     "json": '[{"dst":"192.0.2.0/24"},{"type":"throw","dst":"198.51.100.128/25"},{"dst":"2001:db8::/32"}]',
 }
 
@@ -70,6 +122,18 @@ def test_default_and_host_routes(read):
     assert read(text.encode())[0] == ["0.0.0.0/0", "192.0.2.9/32", "::/0", "::1/128"]
 
 
+@pytest.mark.parametrize(
+    "heading", ["", "Kernel IP routing table\nDestination Gateway Genmask Flags Metric Ref Use Iface\n"]
+)
+def test_route_n(read, heading):
+    rows = (
+        "0.0.0.0 10.0.0.1 0.0.0.0 UG 0 0 0 eth0\n"
+        "11.0.0.0 0.0.0.0 255.0.0.0 U 0 0 0 eth0\n"
+        "11.0.0.0 10.0.0.1 255.255.0.0 UG 0 0 0 eth0\n"
+    )
+    assert read((heading + rows).encode())[0] == ["0.0.0.0/0", "11.0.0.0/8", "11.0.0.0/16"]
+
+
 def test_host_bits_are_cleared_with_a_warning(read):
     prefixes, warning = read(b"192.0.2.9/24\n")
     assert (prefixes, "host bits" in warning) == (["192.0.2.0/24"], True)
@@ -96,6 +160,13 @@ def test_a_cut_off_archive_gives_its_whole_lines(read):
         (b"192.0.2/24\n192.0.2.0/24\n", "line 1: this is not a prefix"),
         (b"192.0.2.0/24\n\noops\n", "line 3: this is not a prefix: 'oops'"),
         (b"one\ntwo\n", "line 1: this is not a prefix"),
+        (b"first,last\n11.0.0.0,11.0.0.255\n", "line 2: it is not clear which is the prefix"),
+        (b"10.0.0.1,11.0.0.0,24\n", "line 1: it is not clear which is the prefix"),
+        (b"11.1.0.0/16 11.2.0.0/16\n", "line 1: this has several prefixes"),
+        (b"Codes: S - static\nS 10.1.2.0 [1/0] via 10.0.0.1\n", "line 2: this has no length"),
+        (b"Codes: S - static\n10.1.2.0/24\n", "line 2: this is not a route"),
+        (b"network,length\n192.0.2.0,n/a\n", "line 2: the prefix length must be"),
+        (b"peer,prefix\n203.0.113.1,\n", "line 2: this is not a prefix"),
         (b"# nothing\n", "holds no prefix"),
         (b"x" * 100_000, "longer than"),
         (b"PK\x03\x04", "is a zip archive"),
