@@ -1,5 +1,5 @@
 # Build it from the repository's root: docker build -f docker/Dockerfile -t forz .
-ARG BASE=debian:12-slim
+ARG BASE=debian:13-slim
 
 FROM ${BASE} AS system
 ARG PACKAGES="python3 python3-venv iproute2 nftables util-linux mount procps iputils-ping traceroute \

@@ -1,10 +1,12 @@
-"""Debian's Docker engine in namespaces of its own, and a base image for a build that has no network.
+"""Debian's Docker engine in namespaces of its own, and base images for a build that has no network.
 
-The base is a stock Debian, plus local copies of the packages and wheels that the Dockerfile installs.
+A base is a stock Debian, plus local copies of the packages and wheels that the Dockerfile installs.
+FORZ_TEST_ENGINE names a Debian release, such as forky, whose engine runs in place of this machine's.
 """
 
 import contextlib
 import hashlib
+import json
 import os
 import re
 import subprocess
@@ -17,7 +19,8 @@ from tests.lab.harness import eventually, running, unique_name
 
 ROOT = Path(__file__).parents[2]
 CACHE = Path.home() / ".cache/forz"
-BASE = "forz-base"
+PYTHONS = {"bookworm": "3.11", "trixie": "3.13"}
+ENGINE = os.environ.get("FORZ_TEST_ENGINE")
 COMPOSE = os.environ.get("FORZ_TEST_COMPOSE", "docker-compose")
 
 _MIRROR = """
@@ -32,48 +35,94 @@ printf '[global]\\nno-index = true\\nfind-links = /srv/wheels\\n' >"$1/etc/pip.c
 """
 
 
+# The engine sees the same /tmp and checkout as its clients. Containers need a real root, which chroot is not.
+_IN_ANOTHER_ROOT = """
+set -eu
+root=$1 checkout=$2; shift 2
+mount --bind "$root" "$root"
+for path in /dev /proc /sys /tmp /run "$checkout"; do
+    mkdir -p "$root$path"
+    mount --rbind "$path" "$root$path"
+done
+cd "$root"
+pivot_root . mnt
+umount -l /mnt
+exec "$@"
+"""
+
+
 def _cached(name, *inputs):
     CACHE.mkdir(parents=True, exist_ok=True)
     return CACHE / f"{hashlib.sha256(repr(inputs).encode()).hexdigest()[:12]}-{name}"
 
 
-def debian(more=()):
+def debian(more=(), release="bookworm"):
     packages = re.search(r'ARG PACKAGES="(.*?)"', (ROOT / "docker/Dockerfile").read_text(), re.S)[1]
     hook = _MIRROR.format(packages=" ".join([*packages.replace("\\", "").split(), *more]))
-    archive = _cached("debian.tar", hook)
+    archive = _cached(f"{release}.tar", hook)
     if not archive.exists():
         partial = archive.with_suffix(".partial.tar")
-        command = ["mmdebstrap", "--quiet", "--variant=minbase", f"--customize-hook={hook}", "bookworm"]
+        command = ["mmdebstrap", "--quiet", "--variant=minbase", f"--customize-hook={hook}", release]
         subprocess.run([*command, partial], check=True, stdin=subprocess.DEVNULL)
         partial.rename(archive)
     return archive
 
 
-def wheels():
+def _root_with_engine(release):
+    root = _cached(f"{release}-engine")
+    if not root.exists():
+        partial = root.with_suffix(".partial")
+        command = [
+            "mmdebstrap",
+            "--quiet",
+            "--variant=minbase",
+            "--include=docker.io,iptables,mount",
+            release,
+        ]
+        setting = [
+            "apt-config",
+            "dump",
+            "Acquire::Check-Valid-Until",
+        ]  # as this machine has it for its mirror
+        command += [f"--aptopt={line}" for line in subprocess.check_output(setting, text=True).splitlines()]
+        subprocess.run([*command, partial], check=True, stdin=subprocess.DEVNULL)
+        partial.rename(root)
+    return root
+
+
+def wheels(python="3.11"):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     wanted = project["build-system"]["requires"] + project["project"]["dependencies"]
-    directory = _cached("wheels", wanted)
+    directory = _cached("wheels", wanted, python)
     if not directory.exists():
         partial = directory.with_suffix(".partial")
-        download = ["download", "--quiet", "--only-binary=:all:", "--python-version=3.11", "--dest", partial]
+        download = [
+            "download",
+            "--quiet",
+            "--only-binary=:all:",
+            "--python-version",
+            python,
+            "--dest",
+            partial,
+        ]
         subprocess.run([sys.executable, "-m", "pip", *download, *wanted], check=True)
         partial.rename(directory)
     return directory
 
 
 class Engine:
-    def __init__(self, home):
+    def __init__(self, home, machine):
+        self.machine, self._bases = machine, set()
         self.environment = {
             "PATH": "/usr/bin:/usr/sbin:/bin:/sbin",  # Debian's own client, and its Python
             "HOME": str(home),
             "DOCKER_HOST": f"unix://{home}/docker.sock",
             "COMPOSE_HTTP_TIMEOUT": "300",
-            "FORZ_BASE": BASE,
         }
 
-    def attempt(self, *words, stdin=None, **variables):
+    def attempt(self, *words, stdin=None, cwd=ROOT, **variables):
         return subprocess.run(
-            words, cwd=ROOT / "docker", env=self.environment | variables, input=stdin or "",
+            words, cwd=cwd, env=self.environment | variables, input=stdin or "",
             capture_output=True, text=True, timeout=1800,
         )  # fmt: skip
 
@@ -82,13 +131,34 @@ class Engine:
         assert done.returncode == 0, f"{words}: {done.stdout[-3000:]}{done.stderr[-3000:]}"
         return done.stdout
 
-    def compose(self, *words, **variables):
-        return self.run(COMPOSE, *words, **variables)
+    def base(self, release):
+        name = f"base-{release}"
+        if release not in self._bases:
+            self.run("docker", "import", debian(release=release), release)
+            recipe = f"FROM {release}\nCOPY . /srv/wheels\n"
+            self.run("docker", "build", "--tag", name, "--file", "-", wheels(PYTHONS[release]), stdin=recipe)
+            self._bases.add(release)
+        return name
 
-    def load_base(self):
-        self.run("docker", "import", debian(), "debian-here")
-        recipe = "FROM debian-here\nCOPY . /srv/wheels\n"
-        self.run("docker", "build", "--tag", BASE, "--file", "-", wheels(), stdin=recipe)
+    def image(self, release):
+        """As the manual builds it. The engine's cache makes this quick the second time."""
+        base, name = f"BASE={self.base(release)}", f"forz-{release}"
+        self.run("docker", "build", "-f", "docker/Dockerfile", "--build-arg", base, "-t", name, ".")
+        return name
+
+    @contextlib.contextmanager
+    def container(self, name, *words):
+        """Yields what runs a command in it."""
+        self.run("docker", "run", "--detach", "--name", name, *words)
+        try:
+            yield lambda *command: self.run("docker", "exec", name, *command)
+        finally:
+            print(name, self.attempt("docker", "logs", "--tail", "40", name).stderr)
+            self.attempt("docker", "stop", name)
+            self.run("docker", "rm", "--force", name)
+
+    def inspect(self, container):
+        return json.loads(self.run("docker", "inspect", container))[0]
 
 
 @contextlib.contextmanager
@@ -98,10 +168,12 @@ def started():
         running({"name": unique_name(), "host": {"machine": {}}}) as rig,
         open(f"{home}/log", "w") as log,
     ):
-        engine = Engine(home)
+        engine = Engine(home, rig.machine)
         Path(home, "daemon.json").write_text("{}")
+        elsewhere = ["sh", "-c", _IN_ANOTHER_ROOT, "sh", _root_with_engine(ENGINE), ROOT] if ENGINE else []
         process = rig.machine.spawn(
-            ["unshare", "--mount", "--propagation", "private", "dockerd", f"--config-file={home}/daemon.json",
+            ["unshare", "--mount", "--propagation", "slave", *elsewhere, "dockerd",
+             f"--config-file={home}/daemon.json",
              f"--data-root={home}/data", f"--exec-root={home}/exec", f"--pidfile={home}/pid",
              f"--host={engine.environment['DOCKER_HOST']}"],
             stdout=log, stderr=log, env={"PATH": engine.environment["PATH"]},

@@ -1,0 +1,17 @@
+import pytest
+
+from tests.docker import engine
+
+
+@pytest.fixture(scope="session")
+def docker():
+    with engine.started() as started:
+        print(started.run("docker", "version"), started.run(engine.COMPOSE, "version"))
+        yield started
+        assert not started.run("docker", "ps", "--all", "--quiet")
+
+
+@pytest.fixture(params=engine.PYTHONS)
+def release(request):
+    """Of Debian, for the image's base."""
+    return request.param
