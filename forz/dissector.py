@@ -12,26 +12,31 @@ It needs no key and checks no tag. For TCP, read with `session=TCPSession` to ge
 from collections.abc import Callable
 from typing import Any
 
-from scapy.fields import (
-    ByteEnumField,
-    ByteField,
-    FieldLenField,
-    IntField,
-    LongField,
-    PacketLenField,
-    PacketListField,
-    ShortEnumField,
-    ShortField,
-    StrField,
-    TrailerField,
-    XByteField,
-    XIntField,
-    XLongField,
-    XStrFixedLenField,
-)
-from scapy.layers.inet import TCP, UDP
-from scapy.layers.l2 import Ether
-from scapy.packet import Packet, bind_layers
+try:
+    from scapy.fields import (
+        ByteEnumField,
+        ByteField,
+        FieldLenField,
+        IntField,
+        LongField,
+        PacketLenField,
+        PacketListField,
+        ShortEnumField,
+        ShortField,
+        StrField,
+        TrailerField,
+        XByteField,
+        XIntField,
+        XLongField,
+        XStrFixedLenField,
+    )
+    from scapy.layers.inet import TCP, UDP
+    from scapy.layers.l2 import Ether
+    from scapy.packet import Packet, bind_layers
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "forz.dissector needs scapy. Install it with: pip install scapy", name=error.name
+    ) from None
 
 from forz.errors import Rejected
 from forz.mirror import kinds
