@@ -132,6 +132,8 @@ def fading(build, policy):
     load = [flows.Flow(46, 2.9e6, 1000), flows.Flow(0, 5e6, 1000)]
     with (
         traffic.devices_of(lab.wire.node) as devices,
+        # Before the flows: a link drops what it is given while it gets its shaper.
+        contextlib.closing(Radio(devices, "near", "far", 14, period=60)) as radio,
         flows.running(lab.h1.node, lab.h2.node, "10.0.2.2", load, 200) as sink,
     ):
 
@@ -149,8 +151,7 @@ def fading(build, policy):
             eventually(check, 30)
 
         moved()
-        with contextlib.closing(Radio(devices, "near", "far", 14, period=60)) as radio:
-            yield lab, radio, moved, sink
+        yield lab, radio, moved, sink
 
 
 def test_the_four_published_patterns(build):
