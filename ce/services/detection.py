@@ -1,13 +1,20 @@
 """Finds the routing protocols that run in the router namespace, by the sockets that they hold."""
 
 import contextlib
+import socket
+import struct
 from pathlib import Path
 
 from forz.formats.packets import TCP, UDP
 from forz.linux.namespace import Namespace
+from forz.linux.netlink import Netlink
+from forz.netlink.codec import BODY
 from forz.protocol.steering import SERVICES
 
-_LISTENING = "0A"
+_LISTENING = 10
+_SOCK_DIAG, _BY_FAMILY = 4, 20
+_QUESTION = struct.Struct("<BB2xI48x")
+_PORT = struct.Struct("!4xH")
 
 
 def _ports(table: str, state: str = "") -> set[int]:
@@ -19,9 +26,23 @@ def _ports(table: str, state: str = "") -> set[int]:
     return found
 
 
+def _listeners(namespace: Namespace) -> set[int]:
+    """/proc/net/tcp is for kernels with no `tcp_diag`: it walks the whole machine's table of connections."""
+    try:
+        with contextlib.closing(Netlink(namespace, _SOCK_DIAG)) as netlink:
+            return {
+                _PORT.unpack_from(each, BODY)[0]
+                for family in (socket.AF_INET, socket.AF_INET6)
+                for each in netlink.dump(_BY_FAMILY, _QUESTION.pack(family, TCP, 1 << _LISTENING))
+            }
+    except OSError:
+        with namespace.entered():
+            return {port for table in ("tcp", "tcp6") for port in _ports(table, f"{_LISTENING:02X}")}
+
+
 def running(namespace: Namespace) -> list[str]:
+    held = {(TCP, port) for port in _listeners(namespace)}
     with namespace.entered():
-        held = {(TCP, port) for table in ("tcp", "tcp6") for port in _ports(table, _LISTENING)}
         held |= {(UDP, port) for table in ("udp", "udp6") for port in _ports(table)}
         held |= {(protocol, 0) for protocol in _ports("raw")}
         ospf6 = 89 in _ports("raw6")

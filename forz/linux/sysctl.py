@@ -1,6 +1,5 @@
 """Network sysctls, named by their path below /proc/sys/net."""
 
-import contextlib
 import os
 from collections.abc import Iterable, Mapping
 
@@ -16,11 +15,14 @@ def read(namespace: Namespace, names: Iterable[str]) -> dict[str, str]:
     values = {}
     with namespace.entered():
         for name in names:
-            with (
-                contextlib.suppress(OSError),
-                open(f"{_ROOT}/{name}", "rb", buffering=0) as file,
-            ):
-                values[name] = file.read(256).decode().strip()
+            try:  # hundreds are read each second, and a file object would double the cost
+                descriptor = os.open(f"{_ROOT}/{name}", os.O_RDONLY)
+                try:
+                    values[name] = os.read(descriptor, 256).decode().strip()
+                finally:
+                    os.close(descriptor)
+            except OSError:
+                continue
     return values
 
 
