@@ -25,6 +25,7 @@ class Settings:
         self._links: dict[str, Link] = {}
         self._usual: dict[str, str] = {}
         self._next = 0
+        self._reader = sysctl.Reader(namespace, _READS_A_POLL)
 
     def read(self, links: Iterable[Link]) -> bool:
         """All of them, for these interfaces. True if any has changed."""
@@ -34,7 +35,8 @@ class Settings:
             for n in sysctl.names(self._namespace, self._links)
             if self._wants_all or n == ROUTES_IPV6_MULTICAST or not has_no_effect(n)
         ]
-        before, self.values = self.values, sysctl.read(self._namespace, names)
+        self._reader.close()
+        before, self.values = self.values, self._reader.read(names)
         if any(_as_on_loopback(name) not in self._usual for name in self.values):  # a module has brought more
             self._read_usual()
         return before != self.values
@@ -42,7 +44,7 @@ class Settings:
     def poll(self) -> bool:
         names = list(self.values)
         start, self._next = self._next % max(len(names), 1), self._next + _READS_A_POLL
-        found = sysctl.read(self._namespace, (names[start:] + names[:start])[:_READS_A_POLL])
+        found = self._reader.read((names[start:] + names[:start])[:_READS_A_POLL])
         return not found.items() <= self.values.items() and self.read(self._links.values())
 
     def usual(self, name: str) -> str:

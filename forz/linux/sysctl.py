@@ -10,20 +10,45 @@ _ROOT = "/proc/sys/net"
 ROUTER = {"ipv4/ip_forward": "1", "ipv6/conf/all/forwarding": "1"}
 
 
+class Reader:
+    """Keeps the first `most` files open, since finding one costs three times as much as reading it."""
+
+    def __init__(self, namespace: Namespace, most: int) -> None:
+        self._namespace, self._most = namespace, most
+        self._open: dict[str, int] = {}
+
+    def read(self, names: Iterable[str]) -> dict[str, str]:
+        """Leaves out those that this kernel or interface lacks, or that can only be written."""
+        with self._namespace.entered():
+            return {name: value for name in names if (value := self._value(name)) is not None}
+
+    def close(self) -> None:
+        """It can still be read from, and opens the files again."""
+        while self._open:
+            os.close(self._open.popitem()[1])
+
+    def _value(self, name: str) -> str | None:
+        if name in self._open:
+            try:
+                return _text(self._open[name])
+            except OSError:  # its interface has gone, though another may have its name now
+                os.close(self._open.pop(name))
+        try:
+            descriptor = self._open[name] = os.open(f"{_ROOT}/{name}", os.O_RDONLY)
+            return _text(descriptor)
+        except OSError:
+            return None
+        finally:
+            if len(self._open) > self._most:
+                os.close(self._open.pop(name))
+
+
+def _text(descriptor: int) -> str:
+    return os.pread(descriptor, 256, 0).decode().strip()
+
+
 def read(namespace: Namespace, names: Iterable[str]) -> dict[str, str]:
-    """Leaves out those that this kernel or interface lacks, or that can only be written."""
-    values = {}
-    with namespace.entered():
-        for name in names:
-            try:  # hundreds are read each second, and a file object would double the cost
-                descriptor = os.open(f"{_ROOT}/{name}", os.O_RDONLY)
-                try:
-                    values[name] = os.read(descriptor, 256).decode().strip()
-                finally:
-                    os.close(descriptor)
-            except OSError:
-                continue
-    return values
+    return Reader(namespace, 0).read(names)
 
 
 def names(namespace: Namespace, interfaces: Iterable[str]) -> list[str]:

@@ -221,7 +221,7 @@ class Leader:
         """On a slow timer, which a large table stretches so that comparing takes under 1% of the time."""
         if cursor.report.outcome.holding and self._last_change > cursor.enrolled:
             return cursor.enrolled + max(1.0, 10 * self._cost)  # keep the count of stale routes current
-        return cursor.enrolled + max(self._interval, 150 * self._cost)
+        return cursor.enrolled + max(self._interval, 300 * self._cost)
 
     def _run_survey(self, started: float) -> Iterator[None]:
         if not any(cursor.urgent for cursor in self._ready()):
