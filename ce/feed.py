@@ -7,10 +7,10 @@ from collections.abc import Callable
 from ce.kernel.source import KernelSource
 from ce.transit.watch import Watch
 from forz.linux.devices import Devices
-from forz.mirror import kinds
+from forz.mirror import kinds, sysctl
 from forz.mirror.effect import Effect
 from forz.netlink import codec
-from forz.protocol.messages import CE
+from forz.protocol.messages import CE, FE
 from forz.protocol.transport import Traits
 from forz.replication.delivery import Delivery
 from forz.replication.leader import Leader, Policy
@@ -39,7 +39,11 @@ class Feed:
         self.on_poll: Callable[[bool, bool], None] = lambda changed, thorough: None
         delivery = Delivery(Log(element.envelope.run), element.send, element.publish, traits)
         self.leader = Leader(source, devices.label(CE), delivery, policy, watch.logged)
-        self.leader.on_changes = self._changed
+        self.leader.on_changes, watch.on_settings = self._changed, self.compare
+        source.has_old_fes = lambda: any(
+            each.profile.role == FE and each.profile.lacks([sysctl.FEATURE])
+            for each in element.members.values()
+        )
         self.overflows = 0
         self._loop, self._journal, self._devices = element.loop, element.journal, devices
         self._worker = Worker(self.leader.step)

@@ -12,7 +12,7 @@ from forz.linux.netlink import Monitor, TornDump
 from forz.linux.table import KernelTable
 from forz.mirror import kinds
 from forz.mirror.effect import Effect
-from forz.mirror.sysctl import mirrored
+from forz.mirror.sysctl import mirrored, of_ports
 from forz.netlink import codec
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
@@ -43,6 +43,7 @@ class KernelSource(KernelTable):
         self._backlog: deque[bytes] = deque()
         self.on_notes: Callable[[list[bytes], bool], None] | None = None
         """Also told of each slice of notifications, and whether any were lost."""
+        self.has_old_fes: Callable[[], bool] = lambda: True
         self._unlogged: Changes | None = None
         self._lost = self._torn = False
         self._polled = self._poll()
@@ -103,11 +104,11 @@ class KernelSource(KernelTable):
 
     def settings(self) -> dict[str, str]:
         """By the names that the ports have on the FEs."""
-        ports = [link.name for link in self._devices.all() if naming.is_port(link.index)]
-        there = dict(
-            zip(mirrored(ports), mirrored(naming.interface_name(each, each) for each in ports), strict=True)
-        )
-        return {there[name]: value for name, value in sysctl.read(self.netlink.namespace, there).items()}
+        shown = self._devices.sysctls()
+        names = [link.name for link in self._devices.all() if naming.is_port(link.index)]
+        ports = {naming.interface_name(each, each): shown[each] for each in names if each in shown}
+        shared = sysctl.read(self.netlink.namespace, mirrored(()))
+        return shared | of_ports(ports, spelt_out=self.has_old_fes())
 
     def changed_quietly(self) -> bool:
         """The kernel announces some objects not at all, so those are polled. Read the changes afterwards."""

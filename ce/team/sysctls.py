@@ -21,7 +21,7 @@ class Sysctls:
 
     def __init__(self, devices: Devices) -> None:
         self._devices, self._namespace = devices, devices.netlink.namespace
-        self._settings = Settings(self._namespace, wants_all=True)
+        self._settings = Settings(devices, wants_all=True)
         self._links: object = None
 
     def poll(self, *, thorough: bool) -> bool:
@@ -57,7 +57,7 @@ class Sysctls:
 
     def write(self, name: str, value: bytes) -> None:
         name = name.removeprefix("sysctl ")
-        if name not in self._settings.values:  # which also keeps a peer from naming any other file
+        if self._settings.get(name) is None:  # which also keeps a peer from naming any other file
             if value:
                 raise NotYet
             return

@@ -1,7 +1,7 @@
 """What is stacked on the ports or hooked into them: masters, upper devices, tc and XDP."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from forz import naming
@@ -31,8 +31,26 @@ class Stacking:
     """VIFs with an operator's qdisc for filters. An empty one diverts too, so a filter misses no packet."""
 
 
-def inspect(netlink: Netlink, known: Mapping[int, Link], elsewhere: list[Link], before: Stacking) -> Stacking:
-    """`elsewhere` are devices in other namespaces that are stacked on ports."""
+@dataclass(frozen=True)
+class Unannounced:
+    """What only a poll finds."""
+
+    elsewhere: list[Link] = field(default_factory=list)
+    """Devices in other namespaces that are stacked on ports."""
+    programs: frozenset[tuple[int, bool]] = frozenset()
+    """The ports that have someone else's tcx program, and whether that is at their egress."""
+
+
+def poll(netlink: Netlink, ports: Iterable[int]) -> Unannounced:
+    with netlink.namespace.entered():
+        hooks = ((index, egress) for index in ports for egress in (False, True))
+        programs = frozenset(
+            (i, egress) for i, egress in hooks if Hook(netlink, i, egress=egress).has_others()
+        )
+    return Unannounced(_stacked_elsewhere(netlink), programs)
+
+
+def inspect(netlink: Netlink, known: Mapping[int, Link], polled: Unannounced, before: Stacking) -> Stacking:
     found = Stacking()
 
     def divert(index: int, reason: str, cause: str) -> None:
@@ -47,7 +65,7 @@ def inspect(netlink: Netlink, known: Mapping[int, Link], elsewhere: list[Link], 
         if link.parent != link.index and link.kind not in _TUNNELS:
             divert(link.parent, f"carries the {link.kind or 'device'} {link.name}", f"link {link.name}")
         if naming.is_port(link.index):
-            ingress, egress = (Hook(netlink, link.index, egress=each).has_others() for each in (False, True))
+            ingress, egress = (link.index, False) in polled.programs, (link.index, True) in polled.programs
             for what, is_there in (("an XDP program", link.xdp), ("a tcx program", ingress or egress)):
                 if is_there:
                     divert(link.index, f"has {what}", f"{what} on {link.name}")
@@ -55,7 +73,7 @@ def inspect(netlink: Netlink, known: Mapping[int, Link], elsewhere: list[Link], 
             found.in_driver |= {link.index} if link.xdp not in (0, _GENERIC_XDP) else set()
         elif link.up and link.index != naming.LOOPBACK and link.kind != "dummy" and link.canonical():
             found.exits.append(link.index)
-    for link in elsewhere:
+    for link in polled.elsewhere:
         divert(link.lower, f"carries the {link.kind} {link.name} of another namespace", f"link {link.name}")
     for qdisc in (each for each in tc.qdiscs(netlink) if naming.is_port(each.device)):
         index, is_queued = qdisc.device, not qdisc.is_hook
@@ -73,7 +91,7 @@ def inspect(netlink: Netlink, known: Mapping[int, Link], elsewhere: list[Link], 
     return found
 
 
-def stacked_elsewhere(netlink: Netlink) -> list[Link]:
+def _stacked_elsewhere(netlink: Netlink) -> list[Link]:
     """Such as a container's macvlan. Linux shows only the namespaces that this one has an id for."""
     found = []
     for message in netlink.dump(_GET_NAMESPACES, bytes(4)):

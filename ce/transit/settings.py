@@ -4,9 +4,11 @@ import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 
 from forz.linux import sysctl
+from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.mirror.sysctl import has_no_effect, is_mirrored, split
 from forz.netlink.links import Link
+from forz.netlink.sysctls import SHOWN
 from forz.protocol.treatment import Gap
 
 ROUTES_IPV6_MULTICAST = "ipv6/conf/all/mc_forwarding"
@@ -16,36 +18,52 @@ _NORMALLY_OFF = ("mc_forwarding", "seg6_enabled", "rpl_seg_enabled", "ioam6_enab
 
 
 class Settings:
-    """Owns their last values. With many ports, each poll reads the next few hundred."""
+    """Owns their last values.
 
-    def __init__(self, namespace: Namespace, *, wants_all: bool = False) -> None:
+    Netlink shows nearly all of a link's. The rest are files, of which each poll reads the next few hundred.
+    """
+
+    def __init__(self, devices: Devices, *, wants_all: bool = False) -> None:
         """With `wants_all`, it follows those that have no effect on transit too."""
-        self.values: dict[str, str] = {}
-        self._namespace, self._wants_all = namespace, wants_all
+        self._files: dict[str, str] = {}
+        self._shown: dict[str, Mapping[str, str]] = {}
+        self._devices, self._namespace, self._wants_all = devices, devices.netlink.namespace, wants_all
         self._links: dict[str, Link] = {}
         self._usual: dict[str, str] = {}
         self._next = 0
-        self._reader = sysctl.Reader(namespace, _READS_A_POLL)
+        self._reader = sysctl.Reader(self._namespace, _READS_A_POLL)
 
     def read(self, links: Iterable[Link]) -> bool:
         """All of them, for these interfaces. True if any has changed."""
         self._links = {link.name: link for link in links}
-        names = [
+        found = [
             n
-            for n in sysctl.names(self._namespace, self._links)
+            for n in sysctl.names(self._namespace)
             if self._wants_all or n == ROUTES_IPV6_MULTICAST or not has_no_effect(n)
         ]
+        if not self._usual.keys() >= set(map(_as_on_loopback, found)):  # a module has brought more
+            self._read_usual(found)
+        names = []
+        for name, (pattern, interface) in zip(found, map(split, found), strict=True):
+            if interface != "lo":
+                names.append(name)
+            elif pattern not in SHOWN:
+                names += (pattern.replace("*", each) for each in self._links)
         self._reader.close()
-        before, self.values = self.values, self._reader.read(names)
-        if any(_as_on_loopback(name) not in self._usual for name in self.values):  # a module has brought more
-            self._read_usual()
-        return before != self.values
+        before = self._files, self._shown
+        self._files, self._shown = self._reader.read(names), self._read_shown()
+        return before != (self._files, self._shown)
+
+    def get(self, name: str) -> str | None:
+        pattern, interface = split(name)
+        return self._files.get(name, self._shown.get(interface, {}).get(pattern))
 
     def poll(self) -> bool:
-        names = list(self.values)
+        names = list(self._files)
         start, self._next = self._next % max(len(names), 1), self._next + _READS_A_POLL
         found = self._reader.read((names[start:] + names[:start])[:_READS_A_POLL])
-        return not found.items() <= self.values.items() and self.read(self._links.values())
+        is_same = found.items() <= self._files.items() and self._read_shown() == self._shown
+        return not is_same and self.read(self._links.values())
 
     def usual(self, name: str) -> str:
         """Its value in a router that nobody has configured."""
@@ -55,7 +73,15 @@ class Settings:
         return "0" if name.rpartition("/")[2] in _NORMALLY_OFF else self._usual.get(_as_on_loopback(name), "")
 
     def changed(self) -> Iterator[tuple[str, str]]:
-        return ((name, value) for name, value in self.values.items() if value != self.usual(name))
+        yield from ((name, value) for name, value in self._files.items() if value != self.usual(name))
+        unusual: dict[tuple[int, int], list[tuple[str, str]]] = {}
+        for interface, values in self._shown.items():
+            alike = id(values), self._links[interface].mtu
+            if alike not in unusual:
+                unusual[alike] = [
+                    (p, v) for p, v in values.items() if v != self.usual(p.replace("*", interface))
+                ]
+            yield from ((pattern.replace("*", interface), value) for pattern, value in unusual[alike])
 
     def gaps(self) -> list[Gap]:
         found, needed = [], dict[str, Gap]()
@@ -72,11 +98,14 @@ class Settings:
                 )
         return found + list(needed.values())
 
-    def _read_usual(self) -> None:
+    def _read_shown(self) -> dict[str, Mapping[str, str]]:
+        return {name: values for name, values in self._devices.sysctls().items() if name in self._links}
+
+    def _read_usual(self, names: list[str]) -> None:
         with contextlib.closing(Namespace.anonymous()) as new:
             sysctl.write(new, sysctl.ROUTER)
-            found: Mapping[str, str] = sysctl.read(new, sysctl.names(new, ["lo"]))
-        self._usual = dict.fromkeys(map(_as_on_loopback, self.values), "") | dict(found)
+            found: Mapping[str, str] = sysctl.read(new, sysctl.names(new))
+        self._usual = dict.fromkeys(map(_as_on_loopback, names), "") | dict(found)
 
 
 def _as_on_loopback(name: str) -> str:

@@ -9,7 +9,7 @@ from ce.transit.rules import RulesetWatch
 from ce.transit.settings import ROUTES_IPV6_MULTICAST, Settings
 from forz import naming
 from forz.linux import tc
-from forz.linux.devices import Devices
+from forz.linux.link_cache import LinkCache
 from forz.linux.netlink import Monitor
 from forz.linux.srv6 import Srv6
 from forz.mirror import address_label, kinds
@@ -22,6 +22,7 @@ from forz.netlink.nftables import Item
 from forz.protocol.treatment import ADDRESS_LABELS, Gap, Treatment, Update
 
 MAX_RULESET = 48 * 2**20
+_LINKS_A_POLL = 64
 _LINKS, _ADDRESSES, _ROUTING, _RULESET, _POLLED, _IPSEC = (1 << bit for bit in range(6))
 _ALL = 2**6 - 1
 _BY_NOTE = {
@@ -41,14 +42,16 @@ class Watch:
     What has to be read again is marked as stale, and read before the next changes are logged.
     """
 
-    def __init__(self, known: Devices, source: KernelSource) -> None:
+    def __init__(self, known: LinkCache, source: KernelSource) -> None:
         namespace = known.netlink.namespace
         self.treatment = Treatment()
         self.stacking = devices.Stacking()
-        self.rules, self.settings = RulesetWatch(namespace), Settings(namespace)
+        self.rules, self.settings = RulesetWatch(namespace), Settings(known)
         self.links: dict[int, Link] = {}
         self.on_change: Callable[[], None] = lambda: None
         """Called before FEs hear of a change."""
+        self.on_settings: Callable[[], None] = lambda: None
+        """Called when a change to the links has brought other sysctls."""
         self._devices, self._source = known, source
         self._ipsec, self._srv6, self._tc = (
             hooks.Ipsec(namespace),
@@ -64,7 +67,9 @@ class Watch:
         self._sent: list[Item] = []
         self._must_resend = False
         self._ipsec_gaps: list[Gap] = []
-        self._polled: tuple[list[Gap], list[Link], bytes] = ([], [], b"")
+        self._polled: tuple[list[Gap], devices.Unannounced, bytes] = ([], devices.Unannounced(), b"")
+        self._credit = 0
+        self._changed_links = known.follow()
         self._addresses: list[bytes] = []
         self._uses = 0
         source.on_others = self._updates
@@ -78,18 +83,22 @@ class Watch:
         ]
 
     def warnings(self) -> list[str]:
-        is_on = self.settings.values.get(ROUTES_IPV6_MULTICAST, "0") != "0"
+        is_on = self.settings.get(ROUTES_IPV6_MULTICAST) not in (None, "0")
         return [_NO_IPV6_MULTICAST] if is_on else []
 
     def poll(self, *, thorough: bool) -> bool:
-        """For what Linux does not announce. True if a sysctl has changed. Read the source afterwards."""
+        """For what Linux does not announce. True if a sysctl has changed. Read the source afterwards.
+
+        A large router skips some polls, unless they are `thorough`.
+        """
+        self._stale |= _RULESET * self.rules.check()
+        self._credit += _LINKS_A_POLL
+        if not thorough and self._credit < len(self.links):
+            return False
+        self._credit = 0
         changed = self.settings.read(self._followed()) if thorough else self.settings.poll()
         before, self._polled = self._polled, self._poll()
-        netlink = self._devices.netlink
-        programs = devices.inspect(netlink, self.links, self._polled[1], self.stacking) != self.stacking
-        self._stale |= (
-            _POLLED * (changed or before != self._polled) | _LINKS * programs | _RULESET * self.rules.check()
-        )
+        self._stale |= _POLLED * (changed or before != self._polled) | _LINKS * bool(self._changed_links)
         return changed
 
     def _updates(self, notes: Sequence[bytes], lost: bool) -> list[Update]:
@@ -136,10 +145,12 @@ class Watch:
         netlink = self._devices.netlink
         if stale & _LINKS:
             before = [(each.name, each.mtu) for each in self._followed()]
-            self.links = {link.index: link for link in self._devices.all() if link.index < naming.HELPER_BASE}
+            self.links = {i: link for i, link in self._devices.known().items() if i < naming.HELPER_BASE}
+            self._changed_links.clear()
             stale |= _POLLED * (before != [(each.name, each.mtu) for each in self._followed()])
         if stale & _POLLED:
-            self.settings.read(self._followed())
+            if self.settings.read(self._followed()):
+                self.on_settings()
             self._polled = self._poll()
         if stale & (_LINKS | _POLLED):
             self.stacking = devices.inspect(netlink, self.links, self._polled[1], self.stacking)
@@ -190,10 +201,11 @@ class Watch:
     def _followed(self) -> list[Link]:
         return [link for link in self.links.values() if naming.is_port(link.index)]
 
-    def _poll(self) -> tuple[list[Gap], list[Link], bytes]:
+    def _poll(self) -> tuple[list[Gap], devices.Unannounced, bytes]:
         gaps = hooks.unannounced(self._devices.netlink.namespace)
         if self._srv6.has_keys():
             gaps.append(Gap("SRv6 has HMAC keys, which FEs do not get", [], "SRv6 keys"))
         if _LABELS.name in kinds.EXTENSIONS and _LABELS.is_in_use(self._source.objects_of(_LABELS.new)):
             gaps.append(Gap("this backend does not choose addresses by their labels", unless=ADDRESS_LABELS))
-        return gaps, devices.stacked_elsewhere(self._devices.netlink), self._srv6.tunnel_source()
+        unannounced = devices.poll(self._devices.netlink, filter(naming.is_port, self.links))
+        return gaps, unannounced, self._srv6.tunnel_source()

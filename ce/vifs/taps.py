@@ -14,7 +14,7 @@ from ce.vifs.keeper_client import KeeperClient
 from forz import naming
 from forz.errors import ForzError
 from forz.linux import tap
-from forz.linux.devices import Devices
+from forz.linux.link_cache import LinkCache
 from forz.mirror.gate import Gate
 from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
@@ -33,11 +33,12 @@ class Vifs:
     """
 
     def __init__(
-        self, devices: Devices, source: KernelSource, datapath: DataPath, failures: Failures
+        self, devices: LinkCache, source: KernelSource, datapath: DataPath, failures: Failures
     ) -> None:
         self._devices, self._source, self._datapath = devices, source, datapath
         self._namespace = devices.netlink.namespace
         self._taps: dict[int, int] = {}
+        self._carriers: dict[int, bool] = {}
         self._as_last_seen: dict[int, Port] = {}
         """Each port while it had its VIF.
 
@@ -77,8 +78,9 @@ class Vifs:
     def follow(self, fe: int, name: str, ports: list[Port]) -> list[str]:
         """Make an FE's VIFs match its ports. Returns a sentence for each that cannot be made."""
         wanted = {port.index: port for port in ports if naming.owner_of(port.index) == fe}
+        known = self._devices.known()
         for index in self._of(fe):
-            link = self._devices.get(index)
+            link = known.get(index)
             if (
                 not link
                 and index in wanted
@@ -97,7 +99,8 @@ class Vifs:
             try:
                 if port.index not in self._taps:
                     self._create(name, port)
-                self._set_carrier(port.index, port.carrier)
+                if self._carriers.get(port.index) != port.carrier:
+                    self._set_carrier(port.index, port.carrier)
                 self._as_last_seen[port.index] = port
             except OSError as error:
                 vif = naming.port_name(name, port.name)
@@ -119,6 +122,7 @@ class Vifs:
     def _set_carrier(self, index: int, on: bool) -> None:
         tap.set_carrier(self._taps[index], on)
         self._devices.raw(index)
+        self._carriers[index] = on
 
     def _create(self, fe: str, port: Port) -> None:
         name = naming.port_name(fe, port.name)
@@ -159,6 +163,7 @@ class Vifs:
     def _remove(self, index: int) -> None:
         self._datapath.detach(index)
         self._as_last_seen.pop(index, None)
+        self._carriers.pop(index, None)
         os.close(self._taps.pop(index))
         with contextlib.suppress(OSError):  # the operator has already deleted it
             self._devices.delete(index)

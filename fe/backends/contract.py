@@ -7,6 +7,7 @@ from typing import Literal, Protocol, runtime_checkable
 from fe.mpls.tables import LabelSwitch
 from forz import naming
 from forz.linux.devices import Devices
+from forz.linux.link_cache import LinkCache
 from forz.netlink.links import HELPER_GROUP, Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.messages import Filter
@@ -47,7 +48,7 @@ class Host:
     """What the generic FE gives a backend."""
 
     id: int
-    inner: Devices
+    inner: LinkCache
     outer: Devices
     data_address: str
     datapath: DataPath

@@ -8,6 +8,7 @@
 import contextlib
 import errno
 import socket
+from collections.abc import Iterable
 
 from fe.backends.contract import Host
 from forz import naming
@@ -69,11 +70,14 @@ class MirroredLinks:
 
     def set_peer(self, fe: int, address: str | None) -> None:
         self._peers[fe] = socket.inet_aton(address) if address else _NOWHERE
-        self.aim_all()
+        self._aim(link for link in self._inner.all() if naming.owner_of(link.index) == fe)
 
     def aim_all(self) -> None:
+        self._aim(self._inner.all())
+
+    def _aim(self, some: Iterable[Link]) -> None:
         """The proxies of an FE that we have not heard of stay as an earlier run left them."""
-        for link in self._inner.all():
+        for link in some:
             remote = self._peers.get(naming.owner_of(link.index))
             if link.index > BY_THE_CE and link.kind == "vxlan":
                 vxlan.set_source(self._inner, link, self._local)
@@ -178,7 +182,7 @@ class MirroredLinks:
                     self._change_anyhow(link, {kind: new})
             except OSError as error:
                 failures.append(error)
-        if proxy:  # each time, since an MTU under 1280 makes the kernel forget the IPv6 ones
+        if proxy and (not link.up or link.mtu != wanted.mtu):  # under 1280 the kernel forgets the IPv6 ones
             names = (f"{family}/neigh/{wanted.name}" for family in ("ipv4", "ipv6"))
             values = {f"{name}/{key}": value for name in names for key, value in _PROXY_NEIGHBORS.items()}
             sysctl.write(self._inner.netlink.namespace, values)

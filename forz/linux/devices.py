@@ -2,11 +2,12 @@
 
 import errno
 import struct
+from collections.abc import Mapping
 
 from forz import naming
 from forz.linux.netlink import Netlink
 from forz.mirror import kinds
-from forz.netlink import addresses, codec, links
+from forz.netlink import addresses, codec, links, sysctls
 from forz.netlink.codec import BODY, U32
 from forz.netlink.links import IFINFO, Link
 
@@ -17,8 +18,15 @@ class Devices:
     def __init__(self, netlink: Netlink) -> None:
         self.netlink = netlink
 
+    def dump(self) -> list[bytes]:
+        return self.netlink.dump(codec.GETLINK, bytes(IFINFO.size) + links.NO_STATISTICS)
+
     def all(self) -> list[Link]:
-        return [Link.parse(each) for each in self.netlink.dump(codec.GETLINK, bytes(IFINFO.size))]
+        return list(map(Link.parse, self.dump()))
+
+    def sysctls(self) -> dict[str, Mapping[str, str]]:
+        """Those of `sysctls.SHOWN`, by interface."""
+        return sysctls.by_interface(self.dump(), self.netlink.dump(sysctls.GET_NEIGHBOR_TABLES, bytes(4)))
 
     def names(self) -> dict[int, str]:
         return {link.index: link.name for link in self.all()}
@@ -70,10 +78,10 @@ class Devices:
     def delete(self, index: int) -> None:
         self.netlink.ask(links.request(codec.DELLINK, index, {}))
 
-    def addresses(self) -> dict[int, list[bytes]]:
-        """Canonical addresses, by the index of their link."""
+    def addresses(self, index: int = 0) -> dict[int, list[bytes]]:
+        """Canonical addresses, by the index of their link. With an `index`, that link must exist."""
         found: dict[int, list[bytes]] = {}
-        for each in self.netlink.dump(codec.GETADDR, bytes(addresses.IFADDR.size)):
+        for each in self.netlink.dump(codec.GETADDR, addresses.IFADDR.pack(0, 0, 0, 0, index)):
             if request := kinds.canonical(each):
                 found.setdefault(codec.index_of(request), []).append(request)
         return found

@@ -1,7 +1,8 @@
 """Network sysctls, named by their path below /proc/sys/net."""
 
+import contextlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
@@ -51,15 +52,20 @@ def read(namespace: Namespace, names: Iterable[str]) -> dict[str, str]:
     return Reader(namespace, 0).read(names)
 
 
-def names(namespace: Namespace, interfaces: Iterable[str]) -> list[str]:
-    """All that there are, but of those by interface only these interfaces'."""
-    found, wanted = [], {"all", "default", *interfaces}
+def names(namespace: Namespace) -> list[str]:
+    """All that there are, but of the interfaces only the loopback's."""
     with namespace.entered():
-        for folder, inside, files in os.walk(_ROOT):
-            if folder.endswith(("/conf", "/neigh")):
-                inside[:] = [each for each in inside if each in wanted]
-            found += [f"{folder}/{each}".removeprefix(_ROOT).lstrip("/") for each in files]
-    return found
+        return list(_below(""))
+
+
+def _below(folder: str) -> Iterator[str]:
+    if folder.endswith(("/conf/", "/neigh/")):
+        for each in ("all", "default", "lo"):
+            yield from _below(f"{folder}{each}/")
+        return
+    with contextlib.suppress(FileNotFoundError), os.scandir(f"{_ROOT}/{folder}") as entries:
+        for entry in entries:
+            yield from _below(f"{folder}{entry.name}/") if entry.is_dir() else [folder + entry.name]
 
 
 def write(namespace: Namespace, values: Mapping[str, str]) -> dict[str, str]:

@@ -1,19 +1,22 @@
 """Every network sysctl is in one of three classes: FEs copy it, it has no effect on transit, or it diverts.
 
 A name is a path below /proc/sys/net. One that is in no list diverts, once it differs from a new namespace's.
-Sysctls have no Netlink requests, so each comparison brings the values of all that are mirrored.
+Sysctls have no Netlink requests, so each comparison brings the values of all that are mirrored. A star in
+place of the interface gives the value for every port that is not named.
 """
 
 import fnmatch
 import functools
 import re
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 
 from forz.mirror.base import Key, Kind, Memory, Notice
 from forz.mirror.effect import Effect
 from forz.netlink import codec
 from forz.netlink.describe import Names
 
+FEATURE = "sysctl-stars"
 _GLOBAL = {
     "ipv4": """
         fib_multipath_hash_fields fib_multipath_hash_policy fib_multipath_hash_seed fib_multipath_use_neigh
@@ -88,6 +91,33 @@ def mirrored(interfaces: Iterable[str]) -> Iterator[str]:
             yield from (
                 f"{folder}/{interface}/{name}" for folder, names in lists.items() for name in names.split()
             )
+
+
+def of_ports(ports: Mapping[str, Mapping[str, str]], *, spelt_out: bool) -> dict[str, str]:
+    """The mirrored ones by name, given each port's values by pattern.
+
+    Release 0.1.0 knows no star, so for it those that it copies are `spelt_out`.
+    """
+    if not ports:
+        return {}
+    alike = {id(each): each for each in ports.values()}
+    common = alike[Counter(map(id, ports.values())).most_common(1)[0][0]]
+    named = OF_THE_FIRST_RELEASE if spelt_out else frozenset()
+    own = {
+        identity: [(p, v) for p, v in values.items() if p in _MIRRORED and (p in named or common.get(p) != v)]
+        for identity, values in alike.items()
+    }
+    return {pattern: value for pattern, value in common.items() if pattern in _MIRRORED} | {
+        pattern.replace("*", port): value
+        for port, values in ports.items()
+        for pattern, value in own[id(values)]
+    }
+
+
+def value_of(name: str, settings: Mapping[str, str]) -> str:
+    """Empty if a comparison has not brought it."""
+    pattern, interface = split(name)
+    return settings.get(name) or ("" if interface in ("all", "default") else settings.get(pattern, ""))
 
 
 def is_for_a_proxy(name: str) -> bool:

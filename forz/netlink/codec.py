@@ -47,10 +47,10 @@ def pack(attributes: Mapping[int, bytes], nested: tuple[int, ...] = ()) -> bytes
 
 
 def attribute_list(data: bytes, offset: int = 0) -> list[tuple[int, bytes]]:
-    found = []
-    while offset + 4 <= len(data):
-        length, kind = _ATTRIBUTE.unpack_from(data, offset)
-        if length < 4 or offset + length > len(data):
+    found, end, head_at = [], len(data), _ATTRIBUTE.unpack_from
+    while offset + 4 <= end:
+        length, kind = head_at(data, offset)
+        if length < 4 or offset + length > end:
             raise malformed("a Netlink attribute has an impossible length")
         found.append((kind & 0x3FFF, data[offset + 4 : offset + length]))
         offset += (length + 3) & ~3

@@ -22,6 +22,8 @@ NET_NS_FD, LINK_NETNSID, PROTO_DOWN, GSO_MAX_SIZE, NEW_IFINDEX, PROP_LIST, ALT_I
     53,
 )
 STATS64, XDP = 23, 43
+NO_STATISTICS = codec.attribute(29, U32.pack(8))
+"""For a request, since adding them up takes the kernel longer than all the rest."""
 INFO_KIND, INFO_DATA = 1, 2
 UP, NOARP, PROMISC, ALLMULTI, LOWER_UP = 0x1, 0x80, 0x100, 0x200, 0x10000
 ETHERNET = 1

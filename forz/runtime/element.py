@@ -12,9 +12,10 @@ from typing import Any, Protocol, TypeVar
 from forz import __version__
 from forz.errors import Cause, ForzError, Rejected
 from forz.linux.devices import Devices
+from forz.linux.link_cache import LinkCache
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
-from forz.mirror import kinds
+from forz.mirror import kinds, sysctl
 from forz.protocol import payload, reach, treatment
 from forz.protocol.association import (
     Association,
@@ -120,7 +121,7 @@ class Element:
         profile = Profile(
             role, options.name, options.netns, *sockets.endpoints(), options.dead_interval,
             keys=self._keys.keyring.fingerprints(), version=__version__,
-            features=[*kinds.EXTENSIONS, treatment.FEATURE, reach.FEATURE],
+            features=[*kinds.EXTENSIONS, treatment.FEATURE, reach.FEATURE, sysctl.FEATURE],
         )  # fmt: skip
         self.association = Association(
             self.envelope, profile, options.hello_interval, time.monotonic(), os.urandom
@@ -131,7 +132,7 @@ class Element:
         self.health = HealthWatch(self, self.data.link.mtu)
         self._role: Role[Any] | None = None
 
-    def open_router(self) -> Devices:
+    def open_router(self) -> LinkCache:
         """The router's namespace, locked against a second daemon for as long as this one lives."""
         namespace = Namespace.adopt_or_create(self.options.netns)
         self._lock = namespace.socket(socket.AF_UNIX, socket.SOCK_STREAM)
@@ -141,7 +142,7 @@ class Element:
             raise ForzError(
                 f"another Forz daemon runs the namespace {self.options.netns}. Check --netns."
             ) from None
-        devices = Devices(Netlink(namespace))
+        devices = LinkCache(Netlink(namespace))
         self.registry.read_links = devices.all
         other = FE if self.association.profile.role == CE else CE
         if devices.label(other):

@@ -1,11 +1,15 @@
-"""Sysctls read through files that stay open."""
+"""Sysctls, read through files that stay open and through Netlink."""
 
 import contextlib
 import os
 import subprocess
 
 from forz.linux import sysctl
+from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
+from forz.linux.netlink import Netlink
+from forz.mirror.sysctl import mirrored
+from forz.netlink import sysctls
 
 
 def test_a_reader_follows_values_and_interfaces_and_keeps_to_its_limit():
@@ -28,3 +32,21 @@ def test_a_reader_follows_values_and_interfaces_and_keeps_to_its_limit():
                 ip(change)
             assert reader.read(names) == {}
         assert len(os.listdir("/proc/self/fd")) <= before
+
+
+def test_netlink_shows_each_mirrored_sysctl_of_a_link_as_its_file_does():
+    patterns = [name for name in mirrored("*") if "*" in name]
+    assert set(patterns) <= sysctls.SHOWN
+    with contextlib.closing(Namespace.anonymous()) as space, contextlib.closing(Netlink(space)) as netlink:
+        with space.entered():
+            subprocess.run(["ip", "link", "add", "v0", "type", "bridge"], check=True)
+        names = {pattern: pattern.replace("*", "v0") for pattern in sorted(sysctls.SHOWN)}
+        changed = 0
+        for name in names.values():
+            if old := sysctl.read(space, [name]).get(name):
+                new = {"0": "1", "1": "0"}.get(old, str(int(old) - 100 if int(old) > 200 else int(old) + 100))
+                changed += not sysctl.write(space, {name: new})
+                files = sysctl.read(space, names.values())
+                shown = Devices(netlink).sysctls()["v0"]
+                assert {each: shown.get(pattern) for pattern, each in names.items() if each in files} == files
+        assert changed > 50

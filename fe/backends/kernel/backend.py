@@ -6,7 +6,8 @@ import struct
 from collections.abc import Callable, Iterator, Mapping
 
 from fe.backends.contract import Decision, Host, Packet, Paths
-from fe.backends.kernel import scaffold, trace
+from fe.backends.kernel import scaffold, trace, tuning
+from fe.backends.kernel.addresses import HeldAddresses
 from fe.backends.kernel.drift import Drift
 from fe.backends.kernel.local import LocalRoutes
 from fe.backends.kernel.probe import RuleProbe
@@ -17,9 +18,7 @@ from forz import naming
 from forz.linux import sysctl
 from forz.linux.table import KernelTable
 from forz.mirror.gate import Gate
-from forz.mirror.sysctl import is_for_a_proxy, mirrored, split
 from forz.netlink import codec
-from forz.netlink.addresses import Address
 from forz.netlink.codec import BODY
 from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
@@ -38,7 +37,6 @@ _SYSCTLS = {
 }
 _NOT_PREFERRED = codec.attribute(6, struct.pack("<4I", 0, 2**32 - 1, 0, 0))
 """An address's lifetimes, with which it is used as a source only if there is no other."""
-_KNOWS = "ipv4/conf/all/forwarding"
 _STRIDE = 7
 _ROUTE_TYPES = frozenset((codec.NEWROUTE, codec.DELROUTE))
 
@@ -70,12 +68,12 @@ class KernelBackend(KernelTable):
         self._probe = RuleProbe()
         self._local = LocalRoutes(host.inner)
         self.on_own = self._local.see
-        self._own: set[tuple[int, bytes]] = set()
-        """Each address with its link, which for IPv4 does not matter and is 0."""
+        self._addresses = HeldAddresses(host.inner)
         host.datapath.is_answered = self._answers
 
     def objects(self) -> list[bytes]:
         self._mirrored.aim_all()
+        self._addresses.forget()
         foreign = {link.index for link in self._host.inner.all() if not self._mirrored.mirrors(link)}
         held = self._probe.as_wanted(super().objects())
         return [each for each in held if each[4] != codec.NEWLINK or Link.parse(each).index not in foreign]
@@ -104,6 +102,7 @@ class KernelBackend(KernelTable):
             return retry(self.netlink.write(requests))
         for request in requests:
             self._drift.expect(request)
+            self._addresses.expect(request)
         refusals: list[Refusal] = []
         for about_links, run in itertools.groupby(
             requests, lambda each: codec.class_of(each) == codec.NEWLINK
@@ -144,18 +143,10 @@ class KernelBackend(KernelTable):
         """On the socket thread."""
         paths = self._punt.paths
         is_here = paths.closed or not paths.diverts(port)
-        return is_here and (port if len(address) == 16 else 0, address) in self._own
+        return is_here and self._addresses.is_answered(port, address, paths.tentative)
 
     def configure(self, settings: Mapping[str, str]) -> dict[str, str]:
-        """A CE of the first release does not say whether it forwards, and always does."""
-        ports = [link for link in self._host.inner.all() if naming.is_port(link.index)]
-        proxies = {link.name for link in ports if naming.owner_of(link.index) != self._host.id}
-        wanted = {}
-        for name in mirrored(link.name for link in ports):
-            value = settings.get(name, "1" if name.endswith("/forwarding") and _KNOWS not in settings else "")
-            if value and (split(name)[1] not in proxies or is_for_a_proxy(name)):
-                wanted[name] = value
-        return sysctl.write(self._namespace, wanted)
+        return tuning.adopt(self._host, settings)
 
     def lineage(self) -> str:
         return self._host.inner.label(FE)
@@ -168,18 +159,10 @@ class KernelBackend(KernelTable):
 
     def links_changed(self) -> None:
         self._punt.update()
-        held = (
-            each
-            for own in self.addresses().values()
-            for each in own
-            if each not in self._punt.paths.tentative
-        )
-        self._own = {
-            (each.index * (each.family == codec.INET6), each.local) for each in map(Address.parse, held)
-        }
+        self._addresses.by_link()
 
     def addresses(self) -> dict[int, list[bytes]]:
-        return self._host.inner.addresses()
+        return self._addresses.by_link()
 
     def set_filters(self, filters: list[Filter]) -> None:
         self._punt.filters = filters

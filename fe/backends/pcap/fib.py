@@ -17,6 +17,7 @@ from fe.router.links import BY_THE_CE
 from forz import naming
 from forz.mirror import kinds
 from forz.mirror.base import Key
+from forz.mirror.sysctl import value_of
 from forz.netlink import codec, nexthops, routes
 from forz.netlink.addresses import Address
 from forz.netlink.codec import BODY, INET, INET6, NEWADDR, NEWNEIGH, NEWNEXTHOP, NEWRULE, number
@@ -63,7 +64,9 @@ class Fib:
         """A sysctl for which the larger of the interface's value and that of "all" counts."""
         stem, link = f"ipv{4 if family == INET else 6}/conf", self.links.get(device)
         names = (f"{stem}/all/{name}", f"{stem}/{link.name if link else 'default'}/{name}")
-        return max(int(value) if (value := self.settings.get(each, "0")).isdecimal() else 0 for each in names)
+        return max(
+            int(value) if (value := value_of(each, self.settings)).isdecimal() else 0 for each in names
+        )
 
     def apply(self, request: bytes) -> None:
         """Any request but one about a link. Raises OSError as the kernel would."""
