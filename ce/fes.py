@@ -11,6 +11,7 @@ from ce.roster import Entry, Roster
 from ce.vifs.taps import Vifs
 from forz import naming
 from forz.errors import ForzError
+from forz.protocol import spots
 from forz.protocol.association import Joined, Left, Lost
 from forz.protocol.messages import FE, Finding, Outcome, Port, Report, Roll
 from forz.protocol.treatment import FEATURE
@@ -69,7 +70,8 @@ class Fes:
 
     def expect(self, fe: int) -> None:
         """It is about to follow this CE."""
-        self._leader.add(fe)
+        member = self._element.members.get(fe)
+        self._leader.add(fe, knows_spots=bool(member and not member.profile.lacks([spots.FEATURE])))
         self.heard_from(fe)
 
     def heard_from(self, fe: int) -> None:

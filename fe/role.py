@@ -30,7 +30,7 @@ from forz.mirror.address import Addresses
 from forz.mirror.link import Links
 from forz.netlink.links import Link
 from forz.plugins import BACKENDS, TRANSPORTS
-from forz.protocol import mpls, payload, services
+from forz.protocol import mpls, payload, services, spots
 from forz.protocol.association import Joined, Left, Lost, Member
 from forz.protocol.envelope import ALL_CES, Message, Type
 from forz.protocol.frames import FABRIC_OVERHEAD
@@ -244,7 +244,7 @@ class ForwardingElement:
             return
         self._element.transport = transport
         transport.connect(ce.id, ce.profile.control.host, ce.profile.transport_options)
-        self._follower.follow(ce.id)
+        self._follower.follow(ce.id, knows_spots=not ce.profile.lacks([spots.FEATURE]))
         self._worker.wake()
 
     def _avoid(self, dead: list[Detour], unusable: set[int]) -> None:
@@ -276,8 +276,8 @@ class ForwardingElement:
         self._follower.describe(ports, self._follower.report.warnings)
         self._refresher.wake()
 
-    def _suspect(self) -> None:
-        self._follower.suspect()
+    def _suspect(self, spot: spots.Spot | None = None) -> None:
+        self._follower.suspect(spot)
         self._worker.wake()
 
     def _links_changed(self, monitor: Monitor) -> None:

@@ -16,6 +16,7 @@ from forz.mirror.sysctl import mirrored, of_ports
 from forz.netlink import codec
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
+from forz.protocol.spots import Spot
 from forz.protocol.treatment import Update
 from forz.replication.capture import Capture
 from forz.replication.image import Image
@@ -36,7 +37,7 @@ class KernelSource(KernelTable):
         self.monitor = Monitor(devices.netlink.namespace, kinds.groups(kinds.BY_TYPE.values()), buffer)
         self._devices = devices
         self._capture = Capture([devices.netlink.port], self._see)
-        self.uses, self._lifetimes, self.on_shape = Uses(), Lifetimes(devices.netlink), self._see
+        self.uses, self._lifetimes, self.on_shape = Uses(), Lifetimes(devices.netlink), self._capture.see
         self.on_others: Callable[[Sequence[bytes], bool], Sequence[Update]] = lambda notes, lost: ()
         """Told of the notifications that are not about routes. It gives what must be logged before them."""
         self._renewals: list[bytes] = []
@@ -94,10 +95,18 @@ class KernelSource(KernelTable):
         """A survey dumps IPv4 and then IPv6."""
         if family == codec.INET:
             self.uses.dump_begins()
-            self._capture.forget_shapes()
+            self._capture.dump_begins()
         yield from super().routes(family, image)
         if family == codec.INET6:
             self.uses.dump_ends()
+
+    def look(self, spot: Spot) -> list[bytes] | None:
+        if (found := super().look(spot)) is not None:
+            self._capture.looked(spot, found)
+        return found
+
+    def has_lost_count(self) -> bool:
+        return self._capture.has_lost_count
 
     def barrier(self) -> None:
         self._devices.raw(naming.LOOPBACK)  # this takes the lock that every change holds

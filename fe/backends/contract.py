@@ -11,6 +11,7 @@ from forz.linux.link_cache import LinkCache
 from forz.netlink.links import HELPER_GROUP, Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.messages import Filter
+from forz.protocol.spots import Spot
 from forz.replication.table import Sink
 from forz.runtime.api import Command
 from forz.runtime.datapath import DataPath
@@ -43,6 +44,10 @@ class Paths:
         return self.all_diverted or port in self.diverted
 
 
+class Suspect(Protocol):
+    def __call__(self, spot: Spot | None = None) -> None: ...
+
+
 @dataclass(frozen=True)
 class Host:
     """What the generic FE gives a backend."""
@@ -54,8 +59,8 @@ class Host:
     datapath: DataPath
     send_neighbor: Callable[[int, bytes], None]
     """Sends a NEIGHBOR message to an element or a group."""
-    suspect: Callable[[], None]
-    """To call when the table may have changed by any other hand."""
+    suspect: Suspect
+    """To call when the table may have changed by any other hand, with the spot if that is all."""
     refresh: Callable[[], None]
     """To call when `addresses` or `warnings` may have changed with no word from the kernel."""
     paths: Paths = Paths()

@@ -16,6 +16,7 @@ from fe.router.links import BY_THE_CE
 from forz.netlink import codec, routes
 from forz.netlink.codec import BODY, CREATE, INET, INET6, NEWROUTE, REPLACE, U32
 from forz.netlink.routes import PROTOCOL_OFFSET, Route
+from forz.protocol.spots import Spot
 from forz.replication.image import Image, block_of
 from forz.replication.table import Layer, Refusal
 
@@ -61,6 +62,9 @@ class Substitutes(Layer):
                 self._slots[destination, slot] = found  # it may have changed with no request
             else:
                 del self._slots[destination, slot]
+
+    def look(self, spot: Spot) -> list[bytes] | None:
+        return None if self._slots else super().look(spot)
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
         if _SIGN in batch or any(destination in batch for destination, _ in self._slots):

@@ -6,6 +6,7 @@ from forz.netlink import addresses, codec, describe
 from forz.netlink.addresses import ADDRESS, BROADCAST, FLAGS, IFADDR, LOCAL, METRIC
 from forz.netlink.codec import BODY, CREATE, INET, INET6, REPLACE, U32
 from forz.netlink.describe import Names
+from forz.protocol.spots import Spot
 
 
 class Addresses(Kind):
@@ -44,6 +45,9 @@ class Addresses(Kind):
     def dumps(self) -> list[bytes]:
         return [bytes(self.header)]
 
+    def dumps_at(self, link: int) -> list[bytes]:
+        return [IFADDR.pack(0, 0, 0, 0, link)]
+
     def is_gone(self, message: bytes) -> bool:
         failed = message[BODY] == INET6 and message[BODY + 2] & addresses.DAD_FAILED
         return bool(failed) or super().is_gone(message)
@@ -51,6 +55,9 @@ class Addresses(Kind):
     def effect_of_setting(self, *, exists: bool) -> int:
         """One that exists has passed its duplicate check, or has a new lifetime."""
         return 0 if exists else self.effect
+
+    def spot(self, message: bytes) -> Spot:
+        return Spot(self.link_of(message), message[BODY])
 
     def only_adds_routes(self, request: bytes) -> bool:
         return not self.is_gone(request)

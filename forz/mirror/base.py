@@ -14,6 +14,7 @@ from forz.mirror.effect import Effect
 from forz.netlink import codec
 from forz.netlink.codec import BODY, INET, INET6
 from forz.netlink.describe import Names
+from forz.protocol.spots import Spot
 
 Key = tuple[object, ...]
 CHANGED = Effect.OBJECTS | Effect.ORDERED
@@ -106,6 +107,10 @@ class Kind(ABC):
         """Those of `dumps` whose objects change with no notification."""
         return [] if self.groups else self.dumps()
 
+    def dumps_at(self, link: int) -> list[bytes]:
+        """Like `dumps`, but they may leave out the objects of other links."""
+        return self.dumps()
+
     def is_gone(self, message: bytes) -> bool:
         return codec.kind_of(message) != self.new
 
@@ -130,6 +135,10 @@ class Kind(ABC):
     def moves_routes(self, message: bytes) -> bool:
         """Whether this change can add or remove routes with no notification."""
         return bool(self.effect & Effect.SILENT)
+
+    def spot(self, message: bytes) -> Spot | None:
+        """Where the silent effects of this change end, if that is at one link."""
+        return None
 
     def only_adds_routes(self, request: bytes) -> bool:
         return False

@@ -6,6 +6,7 @@ from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
 from forz.netlink.describe import Names
 from forz.netlink.links import IFINFO, LOWER_UP, NOARP, UP, Link
+from forz.protocol.spots import Spot
 
 _NEW_MTU = 1500
 
@@ -35,6 +36,10 @@ class Links(Kind):
     def link_of(self, request: bytes) -> int:
         return codec.index_of(request)
 
+    def dumps_at(self, link: int) -> list[bytes]:
+        """A link is asked for by its index."""
+        return []
+
     def notice(self, note: bytes, memory: Memory) -> Notice:
         """Most notifications of a link are about something that is not mirrored."""
         found, key = super().notice(note, memory), self.key(note)
@@ -48,6 +53,9 @@ class Links(Kind):
 
     def effect_of_setting(self, *, exists: bool) -> int:
         return self.effect if exists else 0
+
+    def spot(self, message: bytes) -> Spot | None:
+        return None if self.is_gone(message) else Spot(self.link_of(message))
 
     def only_adds_routes(self, request: bytes) -> bool:
         return not self.is_gone(request) and Link.parse(request).carrier

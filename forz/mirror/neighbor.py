@@ -8,6 +8,7 @@ from forz.netlink.describe import Names
 from forz.netlink.neighbors import FAILED, NDMSG, PROXY, Neighbor
 
 _PROXIES = NDMSG.pack(0, 0, 0, PROXY, 0)
+_ONLY_OF_LINK = 8
 
 
 class Neighbors(Kind):
@@ -43,6 +44,9 @@ class Neighbors(Kind):
 
     def dumps(self) -> list[bytes]:
         return [bytes(self.header), _PROXIES]
+
+    def dumps_at(self, link: int) -> list[bytes]:
+        return [body + codec.attribute(_ONLY_OF_LINK, codec.U32.pack(link)) for body in self.dumps()]
 
     def polled(self) -> list[bytes]:
         return [_PROXIES]

@@ -10,6 +10,7 @@ from msgspec import UNSET, UnsetType
 
 from forz import naming
 from forz.protocol.payload import Seconds, Whole
+from forz.protocol.spots import Spot
 from forz.protocol.treatment import Update
 
 CE, FE = "ce", "fe"
@@ -264,6 +265,8 @@ class Ack:
     compare: bool = False
     probe: Whole = 0
     missing: list[Whole] = field(default_factory=list)
+    spots: list[Spot] | UnsetType = UNSET
+    """Those that it wants checked."""
 
 
 @dataclass(frozen=True)

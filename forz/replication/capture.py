@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable
 from forz.mirror import kinds
 from forz.mirror.base import Memory
 from forz.mirror.effect import Effect
-from forz.netlink import codec, routes
+from forz.netlink import codec, nexthops, routes
 from forz.netlink.codec import BODY, DELROUTE, INET, INET6, NEWROUTE
 from forz.netlink.routes import Route
+from forz.protocol.spots import Spot
+from forz.replication.dependents import Dependents
 from forz.replication.table import Changes
 
 _MAX_TEMPLATES = 50_000
@@ -23,8 +25,10 @@ class Capture:
     def __init__(
         self, own_ports: Iterable[int] = (), on_shape: Callable[[Route], None] | None = None
     ) -> None:
-        """`on_shape` sees at least one new route of each shape, between two calls of `forget_shapes`."""
+        """`on_shape` sees at least one new route of each shape, and each that `see` is given."""
+        self.has_lost_count = False
         self._on_shape = on_shape
+        self._dependents = Dependents()
         self._memory = Memory({0, *own_ports})
         self._templates: dict[bytes, tuple[bytes, bytes, int, int]] = {}
 
@@ -32,8 +36,25 @@ class Capture:
         """Learn which objects exist."""
         self._memory.echo, self._memory.known = b"", set(map(kinds.key, dumped))
 
-    def forget_shapes(self) -> None:
+    def dump_begins(self) -> None:
         self._templates.clear()
+        self._dependents, self.has_lost_count = Dependents(), False
+
+    def see(self, route: Route) -> None:
+        """A dump must show it one route of each shape."""
+        self._dependents.add(route)
+        if self._on_shape:
+            self._on_shape(route)
+
+    def looked(self, spot: Spot, found: list[bytes]) -> None:
+        """Learn which nexthops a link has taken along, and whether routes may have gone too."""
+        there = [each for each in found if each[4] == codec.NEWNEXTHOP]
+        gone = {key for key in self._memory.known if key[0] == codec.NEWNEXTHOP} - set(map(kinds.key, there))
+        self._memory.known -= gone
+        self.has_lost_count |= spot.family != INET6 and (
+            spot.link in self._dependents.links
+            or not self._dependents.nexthops <= set(map(nexthops.identity, there))
+        )
 
     def overflowed(self) -> None:
         self._memory.sent.clear()
@@ -41,6 +62,7 @@ class Capture:
     def translate(self, notifications: Iterable[bytes]) -> Changes:
         out: list[bytes] = []
         others: list[bytes] = []
+        spots: list[Spot | None] = []
         growth = effects = 0
         known, memory = self._templates.get, self._memory
         for note in notifications:
@@ -50,6 +72,10 @@ class Capture:
                     notice = kinds.of(note).notice(note, memory)
                     out.append(notice.request)
                     effects |= notice.effects
+                    growth -= self._dependents.connected_lost(note)
+                    if notice.effects & Effect.SILENT:
+                        is_wide = self._dependents.reaches_other_links(note)
+                        spots.append(None if is_wide else kinds.of(note).spot(note))
                 continue
             if memory.echo and self._is_echo(note):
                 effects |= Effect.UNSURE  # a writer that does not number its requests can look the same
@@ -62,12 +88,8 @@ class Capture:
                 effects |= template[3]
                 continue
             requests, grown = routes.replay(note)
-            if (
-                self._on_shape
-                and note[4] == NEWROUTE
-                and (route := routes.canonical(note, live_hops_only=False))
-            ):
-                self._on_shape(route)
+            if route := routes.canonical(note, live_hops_only=False):
+                (self.see if note[4] == NEWROUTE else self._dependents.remove)(route)
             effect = _route_effect(note, requests)
             out += requests
             growth += grown
@@ -77,7 +99,8 @@ class Capture:
                     self._templates.clear()
                 head, tail = requests[0][: routes.DST_OFFSET], requests[0][routes.DST_OFFSET + end - _DST :]
                 self._templates[shape] = head, tail, grown, effect
-        return Changes(b"".join(out), growth, effects, others=others)
+        narrow = set(filter(None, spots)) if spots and all(spots) else ()
+        return Changes(b"".join(out), growth, effects, others=others, spots=narrow)
 
     def _is_echo(self, note: bytes) -> bool:
         """Replacing a nexthop object announces each of its routes as replaced, though none is."""

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from msgspec import UNSET
+
 from forz.mirror import kinds
 from forz.mirror.effect import Effect
 from forz.mirror.gate import Gate
@@ -11,12 +13,13 @@ from forz.netlink import codec
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Begin, Blocks, End, Fetch, Outcome, Port, Probe, Report
+from forz.protocol.spots import MAX_SPOTS, Spot, SpotCheck
 from forz.protocol.treatment import Update
 from forz.replication.comparison import Comparison, is_harmless
 from forz.replication.detach import detach
 from forz.replication.inbox import Inbox
 from forz.replication.log import Entry, EntryType
-from forz.replication.table import Send, Sink, Treater
+from forz.replication.table import Send, Sink, Treater, digest, look
 
 _HEARTBEAT, _EAGER = 1.0, 0.1
 _SLICE_BYTES = 32_000
@@ -33,6 +36,7 @@ class Follower:
     Entries are installed once each, in order. Whatever may have made the table differ leaves a doubt, which
     only a whole comparison that changes nothing can clear. A change with silent effects makes the comparison
     under way begin again, unless it is a new FE's snapshot and a link has only come up or gained an address.
+    A doubt about one spot is also cleared by a check of that spot.
     """
 
     def __init__(
@@ -58,6 +62,8 @@ class Follower:
         """Anything may differ, and no comparison has begun since."""
         self._residual: set[int] | None = None
         """What the log kept from every comparison since the last doubt. None stands for everything."""
+        self._spots: set[Spot] = set()
+        self._ce_knows_spots = False
         self._compare_at = -math.inf
         self._abandoned = self._residual_tries = self._unsettled = 0
 
@@ -71,19 +77,28 @@ class Follower:
 
     @property
     def in_doubt(self) -> bool:
+        return self._needs_comparing or bool(self._spots)
+
+    @property
+    def _needs_comparing(self) -> bool:
         return self._doubt or self._residual is None or bool(self._residual)
 
     @property
     def in_sync(self) -> bool:
         return not self.in_doubt and self.inbox.installed == self.inbox.known
 
-    def follow(self, ce: int) -> None:
+    def follow(self, ce: int, *, knows_spots: bool = False) -> None:
         """0 for none. The place in the log is kept, in case the same run comes back."""
         self.ce, self._ack_at, self._reported, self._probe = ce, -math.inf, 0, 0
+        self._doubt |= bool(self._spots)
+        self._ce_knows_spots, self._spots = knows_spots, set()
 
-    def suspect(self) -> None:
-        """Something changed the table that did not come from the log."""
-        self._doubt = True
+    def suspect(self, spot: Spot | None = None) -> None:
+        """Something changed the table that did not come from the log, at this spot or anywhere."""
+        if spot and self._ce_knows_spots and len(self._spots | {spot}) <= MAX_SPOTS:
+            self._spots.add(spot)
+        else:
+            self._doubt = True
 
     def describe(self, ports: list[Port], warnings: list[str]) -> None:
         self._publish(replace(self.report, ports=ports, warnings=warnings))
@@ -124,7 +139,7 @@ class Follower:
             deadline = min(deadline, self._acked + gap)
         if busy:
             return now
-        asking = self._compare_at if self.in_doubt and self._compare_at > now else math.inf
+        asking = self._compare_at if self._needs_comparing and self._compare_at > now else math.inf
         return min(deadline, asking, max(self._ack_at, self._acked + gap) if self.ce else math.inf)
 
     def _take(self, entry: Entry) -> None:
@@ -153,6 +168,8 @@ class Follower:
                 self._begin(payload.decode(Begin, body), now)
             elif entry.kind == EntryType.END and self._comparison:
                 self._comparison.end(payload.decode(End, body))
+            elif entry.kind == EntryType.SPOT_CHECK:
+                self._check(payload.decode(SpotCheck, body))
         except Exception:
             self._abandon(now)
             raise
@@ -170,6 +187,13 @@ class Follower:
         if self._comparison:
             self._comparison.touch(self._gate.split(batch), silent=bool(effects & Effect.SILENT))
 
+    def _check(self, check: SpotCheck) -> None:
+        if self._id not in check.fes:
+            return
+        found = None if self._needs_comparing or self._comparison else look(self._sink, check.spot)
+        self._doubt |= found is None or digest(found) != check.digest
+        self._spots = {each for each in self._spots if not check.spot.covers(each)}
+
     def _begin(self, begin: Begin, now: float) -> None:
         if self._id not in begin.fes:
             if self._comparison and not self._comparison.has_end:  # the CE has broken that dump off
@@ -180,8 +204,8 @@ class Follower:
         if holding and ours != _HELD_UNDER + begin.lineage:
             self._detaching = self._start_hold(begin.lineage)
             return
-        if self._doubt:
-            self._doubt, self._residual, self._residual_tries = False, None, 0
+        if self._doubt or self._spots:
+            self._doubt, self._residual, self._residual_tries, self._spots = False, None, 0, set()
         self._comparison, self._compared = None, begin.number  # counts as tried, should the next line fail
         if self._treater:
             self._treater.begin(begin.update or None, holding=holding)
@@ -252,10 +276,11 @@ class Follower:
     def _acknowledge(self, now: float) -> None:
         if not self.ce:
             return
-        asking = self.in_doubt and self._comparison is None and now >= self._compare_at
+        asking = self._needs_comparing and self._comparison is None and now >= self._compare_at
         ack = Ack(
             self._ack.serial, self.inbox.epoch, self.inbox.received, self.inbox.installed, self._compared,
             self.report.version, self.routes, self.in_doubt, asking, self._probe, self.inbox.missing(),
+            sorted(self._spots) or UNSET,
         )  # fmt: skip
         opening = self._ack_at == -math.inf  # a transport wants a small message first
         if not opening:

@@ -1,7 +1,7 @@
 """The CE's side of replication: knows where each FE stands, and decides when to compare."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 
 from forz.errors import malformed
@@ -9,8 +9,10 @@ from forz.mirror.effect import Effect
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Block, Blocks, Fetch, Report
+from forz.protocol.spots import Spot
 from forz.protocol.treatment import Update
-from forz.replication.delivery import Delivery, Position
+from forz.replication.cursor import Cursor
+from forz.replication.delivery import Delivery
 from forz.replication.hold import Hold, HoldRule
 from forz.replication.image import BLOCKS, Image
 from forz.replication.recorder import Recorder
@@ -21,33 +23,15 @@ _MAX_IMAGES, _IMAGE_GRACE = 3, 0.5
 _CALM, _ROUTINE_CALM = 0.1, 2.0
 _PATIENCE, _ROUTINE_PATIENCE = 6.0, 120.0
 _SNAPSHOT_IN_DUMPS = 6
-
-
-@dataclass
-class Cursor(Position):
-    """All that the CE knows of one FE."""
-
-    ack: Ack = field(default_factory=Ack)
-    report: Report = field(default_factory=Report)
-    comparing: int = 0
-    due: float = -math.inf
-    """Since when it has needed a comparison; infinity if it does not."""
-    urgent: bool = True
-    sits_out: int = 0
-    """The snapshot that its comparison gave way to. The one that makes up for it gives way to none."""
-    enrolled: float = -math.inf
-    release: bool = False
-    asked_for_report: float = -math.inf
-
-    @property
-    def in_snapshot(self) -> bool:
-        return bool(self.comparing) and not self.report.outcome.number
+_SECONDS_A_ROUTE, _ROUTES_AN_OBJECT = 2e-6, 50
 
 
 @dataclass(frozen=True)
 class Policy:
     hold: HoldRule = field(default_factory=HoldRule)
     compare_interval: float = 10.0
+    small: int = 5000
+    """In routes. A router of up to this size is compared whole after any silent change: that costs little."""
 
 
 class Leader:
@@ -57,6 +41,8 @@ class Leader:
     waits for a pause in the changes, for up to two minutes. While a snapshot runs, other comparisons
     wait for up to 6 s, and a dump that is in no hurry is broken off, though never twice in a row.
     Urgent comparisons neither wait nor give way.
+    In a large router, a change to one link takes only a check of that spot. If routes may have gone with the
+    link, the CE counts them again by a dump in which no FE takes part.
     At most three dumps are kept: for a fourth, the FEs that use the oldest start again with the new one.
 
     The log is never trimmed past what an FE has yet to install, unless that FE then gets a new snapshot.
@@ -89,6 +75,9 @@ class Leader:
         self._can_give_way = False
         self._surveyed = self._last_change = -math.inf
         self._cost = 0.0
+        self._small = policy.small
+        self._uncounted = math.inf
+        """Since when the routes have needed counting; infinity if they do not."""
 
     @property
     def routes(self) -> int:
@@ -98,8 +87,8 @@ class Leader:
     def extensions_in_use(self) -> set[str]:
         return self._recorder.in_use
 
-    def add(self, fe: int) -> None:
-        self.cursors[fe] = Cursor()
+    def add(self, fe: int, *, knows_spots: bool = False) -> None:
+        self.cursors[fe] = Cursor(knows_spots=knows_spots)
 
     def remove(self, fe: int) -> None:
         self.cursors.pop(fe, None)
@@ -123,7 +112,8 @@ class Leader:
     def is_current(self, fe: int) -> bool:
         """Whether an FE has nothing left to compare, and we have its latest report."""
         cursor = self.cursors[fe]
-        busy = not cursor.start or cursor.comparing or cursor.due < math.inf or cursor.ack.doubt
+        checking = cursor.spots or cursor.installed < cursor.checked or self._uncounted < math.inf
+        busy = checking or not cursor.is_settled or cursor.ack.doubt
         return not busy and cursor.report.version >= cursor.ack.report
 
     def receive(self, fe: int, kind: int, data: bytes, now: float) -> None:
@@ -150,6 +140,8 @@ class Leader:
         self._check_hold(now)
         if self._survey is not None and self._can_give_way and not all(each.start for each in self._ready()):
             self._break_off(now, sits_out=self.number + 1)
+        if self._survey is None and self._next_check() <= now:
+            self._check_a_spot(now)
         if self._survey is None and self._next_survey() <= now:
             self._survey = self._run_survey(now)
         try:
@@ -164,16 +156,48 @@ class Leader:
         self.log.trim(min((c.installed for c in self.cursors.values() if c.start), default=self.log.head))
         if self._survey is not None:
             return now
-        return min(now + 1.0, self._next_survey(), self.delivery.next_deadline())
+        return min(now + 1.0, self._next_survey(), self._next_check(), self.delivery.next_deadline())
 
     def _changed(self, changes: Changes) -> None:
         now = self._last_change = self._recorder.now
-        if changes.effects & (Effect.SILENT | Effect.UNSURE | Effect.LOST):
+        if changes.effects & (Effect.UNSURE | Effect.LOST):
             self.compare(now, urgent=bool(changes.effects & Effect.LOST))
+        elif changes.effects & Effect.SILENT:
+            is_known = self._survey is None and self._uncounted == math.inf
+            for cursor in self.cursors.values():
+                self._suspect(cursor, changes.spots if is_known else (), now)
         if changes.effects & Effect.LOST:  # a comparison under way can no longer tell what has changed
             for cursor in self.cursors.values():
                 cursor.comparing = 0
         self.on_changes(changes)
+
+    def _suspect(self, cursor: Cursor, spots: Collection[Spot], now: float) -> None:
+        size = self._recorder.routes + _ROUTES_AN_OBJECT * self._recorder.objects
+        if size <= self._small or not cursor.take(spots, now):
+            cursor.due = min(cursor.due, now)
+
+    def _to_check(self) -> dict[int, Cursor]:
+        return {fe: each for fe, each in self.cursors.items() if each.spots and each.is_settled}
+
+    def _next_check(self) -> float:
+        moments = (self._lull(each, each.spotted + _CALM, _CALM) for each in self._to_check().values())
+        return min(moments, default=math.inf)
+
+    def _check_a_spot(self, now: float) -> None:
+        cursors = self._to_check()
+        spot = min(spot for each in cursors.values() for spot in each.spots)
+        cursors = {fe: each for fe, each in cursors.items() if any(map(spot.covers, each.spots))}
+        for cursor in cursors.values():
+            cursor.spots = {each for each in cursor.spots if not spot.covers(each)}
+        is_logged = False
+        try:
+            is_logged = self._recorder.check(spot, list(cursors))
+        finally:
+            for cursor in cursors.values():
+                cursor.checked = self.log.head
+                cursor.due = cursor.due if is_logged else min(cursor.due, now)
+        if self._recorder.has_lost_count:
+            self._uncounted = min(self._uncounted, now)
 
     def _ready(self) -> list[Cursor]:
         """An FE first has to report its ports, so that the CE has their VIFs."""
@@ -181,7 +205,7 @@ class Leader:
 
     def _break_off(self, now: float, sits_out: int) -> None:
         """A dump that has failed, or one that is in no hurry when a new FE's snapshot is to begin."""
-        self._survey = None
+        self._survey, self._uncounted = None, min(self._uncounted, now)
         self._images.pop(self.number, None)
         for cursor in self.cursors.values():
             if cursor.comparing == self.number:
@@ -198,7 +222,8 @@ class Leader:
             self._lull(each, self._routine(each), _ROUTINE_CALM, routine=not each.report.outcome.holding)
             for each in ready
         )
-        wanted = min((*moments, *routines), default=math.inf)
+        count = max(self._uncounted, min(self._last_change + _CALM, self._uncounted + _PATIENCE))
+        wanted = min((*moments, *routines, count))
         return max(wanted, self._surveyed + self._cost, room, self._after_snapshots(ready))
 
     def _after_snapshots(self, ready: list[Cursor]) -> float:
@@ -218,10 +243,11 @@ class Leader:
         return max(due, min(lull, due + (_ROUTINE_PATIENCE if routine else _PATIENCE) + 3 * self._cost))
 
     def _routine(self, cursor: Cursor) -> float:
-        """On a slow timer, which a large table stretches so that comparing takes under 1% of the time."""
+        """On a slow timer, which a large router stretches so that comparing takes under 1% of the time."""
         if cursor.report.outcome.holding and self._last_change > cursor.enrolled:
             return cursor.enrolled + max(1.0, 10 * self._cost)  # keep the count of stale routes current
-        return cursor.enrolled + max(self._interval, 300 * self._cost)
+        objects = self._recorder.objects * _ROUTES_AN_OBJECT * _SECONDS_A_ROUTE
+        return cursor.enrolled + max(self._interval, 300 * (self._cost + objects))
 
     def _run_survey(self, started: float) -> Iterator[None]:
         if not any(cursor.urgent for cursor in self._ready()):
@@ -238,7 +264,10 @@ class Leader:
         for other in self._images.values():
             image.share(other)
         self._surveyed = self._recorder.now
-        self._cost = min(self._surveyed - started, len(image) * 2e-6)  # a stall is not a cost
+        self._cost = min(self._surveyed - started, len(image) * _SECONDS_A_ROUTE)  # a stall is not a cost
+        for cursor in self.cursors.values() if self._uncounted < math.inf else ():
+            cursor.checked = self.log.head  # the new count is in that entry
+        self._uncounted = math.inf
 
     def _enrol(self) -> tuple[list[int], list[int], list[int]]:
         fes, joining = [], []
@@ -251,7 +280,7 @@ class Leader:
             fes.append(fe)
             self._can_give_way &= not (cursor.urgent or cursor.sits_out)
             cursor.comparing, cursor.due, cursor.urgent = self.number, math.inf, False
-            cursor.enrolled, cursor.sits_out = self._recorder.now, 0
+            cursor.enrolled, cursor.sits_out, cursor.spots = self._recorder.now, 0, set()
             if not cursor.start:
                 joining.append(fe)
                 cursor.start = self.log.head + 1
@@ -266,7 +295,9 @@ class Leader:
 
     def _start_over(self, fe: int) -> None:
         old = self.cursors[fe]
-        self.cursors[fe] = Cursor(ack=old.ack, report=old.report, release=old.release)
+        self.cursors[fe] = Cursor(
+            ack=old.ack, report=old.report, release=old.release, knows_spots=old.knows_spots
+        )
         self.on_event("snapshot", fe)
 
     def _acknowledged(self, fe: int, cursor: Cursor, ack: Ack, now: float) -> None:
@@ -285,6 +316,8 @@ class Leader:
             cursor.comparing = 0
             if ack.compare:
                 cursor.due = min(cursor.due, now)
+            elif ack.spots and ack.installed >= cursor.checked:
+                self._suspect(cursor, ack.spots, now)
 
     def _reported(self, fe: int, cursor: Cursor, report: Report, now: float) -> None:
         if report.version <= cursor.report.version:

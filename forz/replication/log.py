@@ -21,6 +21,7 @@ class EntryType(IntEnum):
     EXTENSIONS = 4
     """Changes to kinds that not every release knows."""
     TREATMENT = 5
+    SPOT_CHECK = 6
 
 
 class Entry(NamedTuple):
@@ -76,7 +77,7 @@ class Log:
         data = ENTRY.pack(self.epoch, self.head, kind, effects, max(routes, 0)) + self._pack(body)
         self._entries[self.head] = Stored(data, now, self._bytes, self._changes)
         self._bytes += len(data) + ENTRY_COST
-        self._changes += kind not in (EntryType.BEGIN, EntryType.END)
+        self._changes += kind not in (EntryType.BEGIN, EntryType.END, EntryType.SPOT_CHECK)
         while self.bytes_after(0) > self._max_bytes and len(self._entries) > 1:
             self.trim(self.oldest)
 

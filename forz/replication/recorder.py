@@ -10,11 +10,12 @@ from forz.netlink import codec
 from forz.netlink.codec import INET, INET6
 from forz.protocol import payload
 from forz.protocol.messages import Begin, End
+from forz.protocol.spots import Spot, SpotCheck
 from forz.protocol.treatment import Update
 from forz.replication import plan
 from forz.replication.image import Image, pack_digests
 from forz.replication.log import EntryType, Log
-from forz.replication.table import Changes, Source
+from forz.replication.table import Changes, Counts, Source, digest, look
 
 TORN_OBJECTS, TORN_IPV4, TORN_IPV6 = "objects", "ipv4", "ipv6"
 _IPV6_ATTEMPTS = 3
@@ -26,6 +27,8 @@ class Recorder:
     def __init__(self, source: Source, log: Log, lineage: str, observe: Callable[[Changes], None]) -> None:
         self.now = 0.0
         self.routes = 0
+        self.objects = 0
+        """As of the last survey."""
         self.in_use: set[str] = set()
         """The extensions that an FE must know in order to forward as the CE would."""
         self.treatment: Callable[[bool], Update] | None = None
@@ -72,6 +75,7 @@ class Recorder:
         self._seen, self._lost = 0, False
         self._source.barrier()
         dumped = plan.grouped(self._source.objects(), kinds.of)
+        self.objects = sum(map(len, dumped.values()))
         core = b"".join(each for kind, found in dumped.items() if kind.core for each in found)
         extensions = {name: b"".join(dumped[kind]) for name, kind in kinds.EXTENSIONS.items()}
         self.in_use = {name for name, kind in kinds.EXTENSIONS.items() if kind.is_in_use(dumped[kind])}
@@ -103,6 +107,25 @@ class Recorder:
         self.routes = len(image)
         end = End(number, pack_digests(image.digests()), torn)
         self._log.append(EntryType.END, 0, self.routes, payload.encode(end), self.now)
+
+    def check(self, spot: Spot, fes: list[int]) -> bool:
+        """Log what is at one spot. False if it cannot be looked at.
+
+        A change during the look can only make an FE find a difference, and so ask for a comparison.
+        """
+        self._source.barrier()
+        if (found := look(self._source, spot)) is None:
+            return False
+        self._source.barrier()
+        if self.record():
+            return False
+        body = payload.encode(SpotCheck(fes, spot, digest(found)))
+        self._log.append(EntryType.SPOT_CHECK, 0, self.routes, body, self.now)
+        return True
+
+    @property
+    def has_lost_count(self) -> bool:
+        return isinstance(self._source, Counts) and self._source.has_lost_count()
 
     def _drain(self) -> Iterator[None]:
         """Log every change that a dump so far can have seen."""

@@ -1,11 +1,13 @@
 """What replication asks of a table: the CE's kernel is a `Source`, and an FE's backend is a `Sink`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import hashlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Finding
+from forz.protocol.spots import Spot
 from forz.protocol.treatment import Update
 from forz.replication.image import Image
 
@@ -23,6 +25,8 @@ class Changes:
     """The notifications that were not about routes."""
     updates: Sequence[Update] = ()
     """They go first, so that no route is in force before the firewall that was loaded before it."""
+    spots: Collection[Spot] = ()
+    """If there are any, the silent effects go no further."""
 
 
 class Refusal(NamedTuple):
@@ -37,6 +41,30 @@ class Table(Protocol):
 
     def routes(self, family: int, image: Image) -> Iterator[None]:
         """Add the routes of one family to `image`, yielding every few milliseconds."""
+
+
+@runtime_checkable
+class Looks(Protocol):
+    """Optional for a table. Without it, every change with silent effects takes a whole comparison."""
+
+    def look(self, spot: Spot) -> list[bytes] | None:
+        """The link, its objects, those that have no link, and the routes through it. None if that is much."""
+
+
+@runtime_checkable
+class Counts(Protocol):
+    """For a source that looks."""
+
+    def has_lost_count(self) -> bool:
+        """Whether a look has found that routes may have gone, which only a dump can count."""
+
+
+def look(table: Table, spot: Spot) -> list[bytes] | None:
+    return table.look(spot) if isinstance(table, Looks) else None
+
+
+def digest(found: list[bytes]) -> bytes:
+    return hashlib.sha256(b"".join(found)).digest()[:16]
 
 
 class Source(Table, Protocol):
@@ -96,6 +124,9 @@ class Layer:
 
     def routes(self, family: int, image: Image) -> Iterator[None]:
         return self._sink.routes(family, image)
+
+    def look(self, spot: Spot) -> list[bytes] | None:
+        return look(self._sink, spot)
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
         return self._sink.install(batch, ordered=ordered)

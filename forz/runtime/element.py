@@ -16,7 +16,7 @@ from forz.linux.link_cache import LinkCache
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.mirror import kinds, sysctl
-from forz.protocol import payload, reach, treatment
+from forz.protocol import payload, reach, spots, treatment
 from forz.protocol.association import (
     Association,
     Duplicate,
@@ -121,7 +121,7 @@ class Element:
         profile = Profile(
             role, options.name, options.netns, *sockets.endpoints(), options.dead_interval,
             keys=self._keys.keyring.fingerprints(), version=__version__,
-            features=[*kinds.EXTENSIONS, treatment.FEATURE, reach.FEATURE, sysctl.FEATURE],
+            features=[*kinds.EXTENSIONS, treatment.FEATURE, reach.FEATURE, spots.FEATURE, sysctl.FEATURE],
         )  # fmt: skip
         self.association = Association(
             self.envelope, profile, options.hello_interval, time.monotonic(), os.urandom

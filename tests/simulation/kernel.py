@@ -81,11 +81,28 @@ class Kernel:
 
     def routes(self, family, image):
         position = (family,)
+        if family == codec.INET:
+            self._capture.dump_begins()
         while later := sorted(slot for slot in self.slots if slot > position and slot[0] == family)[:12]:
             for position in later:
                 for each in self.slots[position]:
                     image.add(each)
+                    self._capture.see(Route.parse(each))
             yield
+
+    def look(self, spot):
+        key = codec.NEWLINK, U32.pack(spot.link)
+        if key not in self.things:
+            return None
+        hops = {each: thing for each, thing in self.things.items() if each[0] == codec.NEWNEXTHOP}
+        ways = {key, *(each for each, thing in hops.items() if self._device_of(thing) == key)}
+        held = (each for slot in sorted(self.slots) for each in self.slots[slot] if _read(each)[2] in ways)
+        found = [self.things[key], *sorted(hops.values()), *held]
+        self._capture.looked(spot, found)
+        return found
+
+    def has_lost_count(self):
+        return self._capture.has_lost_count
 
     def changes(self):
         notes = [self._queue.popleft() for _ in range(min(8, len(self._queue)))]

@@ -7,6 +7,7 @@ from collections import Counter
 from forz.mirror import kinds
 from forz.netlink import codec
 from forz.netlink.codec import APPEND, CREATE, REPLACE
+from forz.protocol.spots import Spot
 from tests.simulation.kernel import Kernel, link, nexthop, route
 from tests.simulation.world import Ce, Fe, World
 
@@ -15,8 +16,9 @@ STEADY_ROUTES = 12
 
 
 class Scenario:
-    def __init__(self, seed, fes=None):
-        self.world = World(seed)
+    def __init__(self, seed, fes=None, is_large=False):
+        """In a router that counts as large, spots are checked."""
+        self.world = World(seed, is_large)
         self.random = self.world.random
         self.log_bytes = 2**24 if fes else self.random.choice([3000, 2**20])  # a tiny log is for a few FEs
         self.kernels = {fe: self._fe_kernel() for fe in range(1, 1 + (fes or self.random.randint(1, 3)))}
@@ -41,6 +43,7 @@ class Scenario:
             self._crash_ce,
             self._reboot,
         ]
+        choices += [self._flap] * 3 * world.is_large
         for _ in range(actions):
             world.run(draw.expovariate(actions / seconds))
             draw.choice(choices)()
@@ -56,6 +59,7 @@ class Scenario:
         assert self._claims_agreement(), "it never converged"
         for fe, kernel in self.kernels.items():
             assert kernel.content() == self.kernel.content(), f"fe{fe} is said to be in sync, and is not"
+        assert self.ce.leader.routes == sum(map(len, self.kernel.slots.values()))
 
     def _claims_agreement(self):
         leader = self.ce.leader
@@ -130,6 +134,17 @@ class Scenario:
         for _ in range(self.random.choice([1, 3, 20])):
             self.world.at(self.world.now + self.random.uniform(0, spread), change)
 
+    def _flap(self):
+        """On the CE, or on an FE, where only the spot is then in doubt."""
+        index, fe = self.random.choice(FLAPPING_LINKS), self.random.choice([0, 0, *self.fes])
+        self._meddling = bool(fe)
+        states = self.random.choice([[False], [True], [False, True]])
+        (self.kernels[fe] if fe else self.kernel).apply([link(index, up) for up in states])
+        self._meddling = False
+        if fe:
+            self.fes[fe].follower.suspect(Spot(index))
+        (self.fes[fe] if fe else self.ce).wake()
+
     def _drift(self):
         fe = self.random.choice(list(self.kernels))
         junk = route(bytes([203, 0, 113, self.random.randrange(4)]), 32, device=STEADY_LINK, gateway=bytes(4))
@@ -172,7 +187,7 @@ class Scenario:
 
 def attempt(seed):
     try:
-        Scenario(seed).run()
+        Scenario(seed, is_large=bool(seed % 2)).run()
     except Exception as error:
         return f"seed {seed}: {error!r}"
     return ""

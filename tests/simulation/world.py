@@ -24,7 +24,7 @@ CE_ID = 1000
 
 
 class World:
-    def __init__(self, seed):
+    def __init__(self, seed, is_large=False):
         self.random = random.Random(seed)
         self.now = 0.0
         self.loss = self.duplication = self.jitter = 0.0
@@ -33,6 +33,7 @@ class World:
         self.network = MemoryNetwork(
             self.carry, self.random.choice([Traits(), Traits(multicast=True, patience=0.05)])
         )
+        self.is_large = is_large
         self._queue, self._order = [], itertools.count()
 
     def at(self, when, action):
@@ -147,11 +148,15 @@ class Ce(Daemon):
         kernel.listen_anew()
         delivery = Delivery(Log(self.envelope.run, log_bytes), self.send, self.publish, self.transport.traits)
         # The slow timer is off, so that it cannot hide a repair that nothing asked for.
-        self.leader = Leader(kernel, kernel.lineage(), delivery, Policy(HOLD, compare_interval=1e9))
+        policy = Policy(HOLD, compare_interval=1e9, small=0 if world.is_large else 5000)
+        self.leader = Leader(kernel, kernel.lineage(), delivery, policy)
 
     def membership(self, member, joined):
         self.transport.disconnect(member.id)
-        (self.leader.add if joined else self.leader.remove)(member.id)
+        if joined:
+            self.leader.add(member.id, knows_spots=True)
+        else:
+            self.leader.remove(member.id)
 
     def deliver(self, message):
         self.leader.receive(message.source, message.type, message.payload, self.world.now)
@@ -173,7 +178,7 @@ class Fe(Daemon):
         self.transport.disconnect(member.id)
         if joined:
             self.transport.connect(member.id, member.profile.control.host, {})
-        self.follower.follow(member.id if joined else 0)
+        self.follower.follow(member.id if joined else 0, knows_spots=True)
 
     def deliver(self, message):
         if message.source == self.follower.ce:

@@ -25,7 +25,6 @@ from forz import naming
 from forz.errors import ForzError
 from forz.linux import sysctl
 from forz.mirror import kinds
-from forz.mirror.sysctl import mirrored
 from forz.netlink import codec, describe, nexthops
 from forz.netlink.addresses import Address
 from forz.netlink.codec import ADDRESS_BYTES, BODY, INET, INET6
@@ -45,6 +44,7 @@ _WORTH_DEFERRING = 16
 _KIND = operator.itemgetter(4, BODY)
 _ADDITIONS = [{(codec.NEWROUTE, family)} for family in ADDRESS_BYTES]
 _NAMES = {INET: "ipv4", INET6: "ipv6"}
+_HASH_POLICIES = [f"{name}/fib_multipath_hash_policy" for name in _NAMES.values()]
 
 
 def _families(request: bytes) -> tuple[int, ...]:
@@ -272,7 +272,8 @@ class IxpBackend(KernelBackend):
             self._publish()
         self._hops.follow(self.objects_of(codec.NEWNEXTHOP))
         own = {link.name: index for index, link in links.items() if is_real_port(link)}
-        self._settings = sysctl.read(self._namespace, mirrored(own))
+        filters = [f"ipv4/conf/{each}/rp_filter" for each in ("all", *own)]
+        self._settings = sysctl.read(self._namespace, [*filters, *_HASH_POLICIES])
         rules = [Rule.parse(each) for each in self.objects_of(codec.NEWRULE)]
         addresses = [Address.parse(each) for held in self.addresses().values() for each in held]
         for family, mirror in self._mirrors.items():

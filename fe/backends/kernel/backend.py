@@ -23,6 +23,7 @@ from forz.netlink.codec import BODY
 from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.messages import FE, Filter, Finding
+from forz.protocol.spots import Spot
 from forz.replication.image import Image
 from forz.replication.table import Refusal
 
@@ -82,6 +83,10 @@ class KernelBackend(KernelTable):
         if family == codec.INET:
             self._local.dump_begins()
         return super().routes(family, image)
+
+    def look(self, spot: Spot) -> list[bytes] | None:
+        self._drift.read()  # so that this look answers for all that has happened so far
+        return super().look(spot)
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
         requests = self._gate.split(batch)

@@ -7,7 +7,10 @@ from forz import naming
 from forz.linux.netlink import Monitor
 from forz.mirror import kinds, sysctl
 from forz.netlink import codec, routes
+from forz.netlink.codec import BODY
 from forz.netlink.links import Link
+from forz.netlink.routes import Route
+from forz.protocol.spots import Spot
 
 _WATCHED = kinds.groups(kind for kind in kinds.BY_TYPE.values() if kind.watched)
 
@@ -16,16 +19,16 @@ class Drift:
     """The kernel drops the notifications that name us as their cause, but some name nobody."""
 
     def __init__(self, host: Host) -> None:
-        self._suspect = host.suspect
+        self._suspect, self._links = host.suspect, host.inner
         self._meant_down: set[int] = set()
         self._addresses: set[bytes] = set()
         self._monitor = Monitor(host.inner.netlink.namespace, _WATCHED)
         self._monitor.ignore(host.inner.netlink.port)
-        asyncio.get_running_loop().add_reader(self._monitor, self._read)
+        asyncio.get_running_loop().add_reader(self._monitor, self.read)
 
     def expect(self, request: bytes) -> None:
         """Of a request about a link or an address."""
-        if request[4] == codec.NEWADDR and request[codec.BODY] == codec.INET6:
+        if request[4] == codec.NEWADDR and request[BODY] == codec.INET6:
             self._addresses.add(request)
         elif request[4] in (codec.NEWLINK, codec.DELLINK):
             link = Link.parse(request)
@@ -33,10 +36,10 @@ class Drift:
                 link.index
             )
 
-    def _read(self) -> None:
+    def read(self) -> None:
         notes, lost = self._monitor.read(5000)
-        if lost or any(map(self._may_matter, notes)):
-            self._suspect()
+        for spot in {None} if lost else {self._spot(each) for each in notes if self._may_matter(each)}:
+            self._suspect(spot)
         self._addresses.clear()
 
     def _may_matter(self, note: bytes) -> bool:
@@ -50,3 +53,14 @@ class Drift:
             is_typed = note[4] == codec.DELROUTE and bool(codec.sender_of(note))
             return is_typed or routes.canonical(note, live_hops_only=False) is not None
         return note[4] != codec.NEWADDR or kinds.canonical(note) not in self._addresses
+
+    def _spot(self, note: bytes) -> Spot | None:
+        """What the kernel does by itself follows from a change to a link, or to its addresses."""
+        if codec.is_route(note):
+            hops = Route.parse(note).hops()
+            return Spot(hops[0].device, note[BODY]) if len(hops) == 1 and not codec.sender_of(note) else None
+        if note[4] == codec.DELADDR:
+            link = self._links.known().get(codec.index_of(note))
+            if not link or link.up:
+                return None
+        return kinds.of(note).spot(note) if kinds.is_known(note) else None
