@@ -19,6 +19,7 @@ from fe.mpls.service import MplsService
 from fe.oam.client import EngineClient
 from fe.placement import Placement
 from fe.router import lanes, leftovers, ports
+from fe.router.carriers import Carriers
 from fe.service import Context, Service
 from fe.transit.substitutes import Substitutes
 from fe.transit.treater import Treater
@@ -84,6 +85,7 @@ class ForwardingElement:
         self._backend = create_backend(host)
         self._detours = Detours(Substitutes(self._backend))
         self._detouring = Worker(self._detours.step)
+        self._carriers = Carriers(element.options.id, self._devices, self._detours, self._suspect)
         self._engine = EngineClient(
             self._devices.netlink.namespace, element.failures, element.options.dead_interval
         )
@@ -171,6 +173,7 @@ class ForwardingElement:
 
     def steering_changed(self) -> None:
         rules = self._element.datapath.rules
+        self._carriers.follow(rules.dark, self._element.members, has_ce=bool(rules.lead))
         if rules.lead != self._lead:
             self._follow(self._element.members.get(rules.lead))
         lead = self._element.members.get(rules.lead)
@@ -286,6 +289,7 @@ class ForwardingElement:
 
     def _refresh(self, now: float) -> float:
         problems = self._ports.refresh()
+        self._element.announce(dark=self._ports.dark() or UNSET)
         self._detours.unusable = self._unusable()
         self._backend.links_changed()
         self._treater.refresh()

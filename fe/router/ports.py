@@ -143,6 +143,11 @@ class Ports:
             self.links = self._inside()
         return problems
 
+    def dark(self) -> list[int]:
+        """The numbers of those that cannot carry traffic, unless the operator has taken them down."""
+        found = ((self._records[name].number, self.links.get(self._index(name))) for name in self._names)
+        return [number for number, link in found if not link or (link.up and not link.carrier)]
+
     def describe(self, addresses: dict[int, list[bytes]]) -> list[Port]:
         ports = []
         for name in self._names:

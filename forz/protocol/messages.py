@@ -157,11 +157,14 @@ class Profile:
     """What it can do that not every release can, such as the names of the extensions that it mirrors."""
     health: Health | UnsetType = UNSET
     """Left out while all is well."""
+    dark: list[Whole] | UnsetType = UNSET
+    """The numbers of an FE's ports that are missing, or are up and have no carrier."""
 
     def __post_init__(self) -> None:
         _require(self.role in (CE, FE), "unknown role")
         _require(naming.ELEMENT_NAME.fullmatch(self.name), "bad element name")
         _require(0 < self.dead <= MAX_SECONDS, "the dead interval is out of range")
+        _require(all(0 < each <= naming.MAX_PORTS for each in self.dark or ()), "no port has that number")
 
     @property
     def is_cut_off(self) -> bool:

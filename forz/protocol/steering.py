@@ -7,6 +7,7 @@ import ipaddress
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from forz import naming
 from forz.formats import packets
 from forz.formats.packets import ICMP, ICMPV6, TCP, UDP, Malformed
 from forz.netlink.rules import covers
@@ -136,6 +137,9 @@ class Rules:
         found = [(n, Matcher(spec)) for n, profile in profiles.items() for spec in profile.filters]
         self._filters = sorted(found, key=lambda each: (each[1].spec.discard, each[0], each[1].spec.id))
         self.detours = frozenset(each for profile in profiles.values() for each in profile.detours)
+        self.dark = frozenset(
+            naming.port_index(fe, number) for fe, each in profiles.items() for number in each.dark or ()
+        )
         self.trivial = len(self.ces) < 2 and not found
 
     def inbound(self) -> Iterator[Filter]:

@@ -331,7 +331,8 @@ class Element:
             self.journal.note("left", f"{name} (id {member.id}) left", name)
         assert self._role
         self._role.membership(event)
-        if member.profile.role == CE or member.profile.serial or member.profile.detours:
+        profile = member.profile
+        if profile.role == CE or profile.serial or profile.detours or profile.dark:
             self._steer()
 
 
@@ -344,4 +345,4 @@ def _fitted(profile: Profile) -> Profile:
 
 
 def _steering(profile: Profile) -> object:
-    return profile.fresh, profile.team_port, profile.serial, profile.detours
+    return profile.fresh, profile.team_port, profile.serial, profile.detours, profile.dark

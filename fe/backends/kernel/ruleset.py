@@ -27,6 +27,12 @@ _ROUTING = (
     "meta protocol 0x0004",  # LLC, which carries IS-IS
     "meta protocol 0x8870",  # and its jumbo frames
 )
+_PLAIN_TRANSIT = (
+    f"ip frag-off & 0x3fff == 0 meta pkttype host th dport != {policers.DHCP_CLIENT} "
+    "fib daddr type unicast accept",
+    "ip6 nexthdr { 6, 17 } meta pkttype host ip6 daddr != fe80::/10 fib daddr type unicast accept",
+)
+"""A short cut for most packets. The rules after it would accept them too."""
 _CLASSES = (
     *((match, "routing") for match in _ROUTING),
     (f"icmpv6 type {_set(policers.NEIGHBOR_ICMPV6)}", "neighbor"),
@@ -82,6 +88,8 @@ def _own_traffic(wiring: Wiring, filters: list[Filter], paths: Paths) -> Iterabl
     Both kernels need the replies to their own.
     """
     index, punt = wiring.index, f"goto punt{wiring.index}"
+    if not filters and not paths.exits:
+        yield from _PLAIN_TRANSIT
     yield "meta pkttype other accept"
     yield f"arp operation reply goto copy{index}"
     yield f"meta protocol arp goto hear{index}"
