@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from forz.errors import ForzError
+from forz.naming import MAX_PORTS
 from forz.plugins import TRANSPORTS
 from forz.protocol.declared import METHODS
 from forz.text import parse_rate, suggest
@@ -20,7 +21,7 @@ from nem.commands.target import Json, finite, wants_json
 
 DEFAULT_ROUTES = 100_000
 MAX_FES, MAX_LOSS = 200, 50
-MAX_GENERATED = 2_000_000
+MAX_GENERATED, MAX_ALL_PORTS = 2_000_000, 8192
 
 app = typer.Typer(help="Measure Forz, in a lab of its own.", no_args_is_help=True)
 TableFile = Annotated[
@@ -196,7 +197,9 @@ def install_command(
     ] = 1.0,
     systems: Annotated[
         list[str] | None,
-        typer.Option("--system", metavar="NAME", help="kernel, forz, bird or frr. Default: all."),
+        typer.Option(
+            "--system", metavar="NAME", help="kernel, forz, bird, bird3 or frr. Default: all there are."
+        ),
     ] = None,
     runs: Annotated[
         int | None,
@@ -207,7 +210,7 @@ def install_command(
 ) -> None:
     """Until the routes are installed and acknowledged, beside the bare kernel, BIRD and FRR."""
     from nem.bench import install
-    from nem.bench.systems import SYSTEMS
+    from nem.bench.systems import SYSTEMS, usual
 
     wanted, counts = _transports(names or ["tcp"]), _sizes(sizes)
     if recording:
@@ -216,7 +219,8 @@ def install_command(
         before = _load(file, routes) if file or routes else Table("none", [])
         _replay(recording, before, wanted, fes, speed, runs or 1, out, wants_json(context, as_json))
         return
-    chosen, losses = _choose("system", systems, SYSTEMS), _losses("0" if loss is None else loss)
+    chosen = _choose("system", usual() if systems in (None, ["all"]) else systems, SYSTEMS)
+    losses = _losses("0" if loss is None else loss)
     loaded, repeats = _load(file, routes or max(counts, default=None)), runs or 3
     install.drop_reserved(loaded)
     plan = install.cases(chosen, wanted, _fitting(counts or [len(loaded.prefixes)], loaded), losses)
@@ -353,6 +357,56 @@ def bfd_command(
     _conduct(
         "bfd", loaded, cuts, out, wants_json(context, as_json),
         lambda: bfd.run(loaded, interval, cuts, sessions, seconds), bfd.show, bfd.charts,
+    )  # fmt: skip
+
+
+@app.command("scale")
+def scale_command(
+    context: typer.Context,
+    fes: Fes = 16,
+    ports: Annotated[str, typer.Option(metavar="N,...", help="On each FE.")] = "8,32",
+    seconds: Annotated[
+        float, typer.Option(min=0.05, max=600, metavar="S", callback=finite, help="Of the rest.")
+    ] = 20.0,
+    runs: Runs = 1,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Time until every port is usable, and the CPU at rest and for one port going down."""
+    from nem.bench import scale
+
+    counts = _numbers("--ports", ports, 1, MAX_PORTS)
+    if fes * counts[-1] > MAX_ALL_PORTS:
+        raise ForzError(f"this measures up to {MAX_ALL_PORTS:,} ports in all. Check --fes and --ports.")
+    _conduct(
+        "scale", Table("", []), runs, out, wants_json(context, as_json),
+        lambda: scale.run(fes, counts, runs, seconds), scale.show, scale.charts,
+    )  # fmt: skip
+
+
+@app.command("convergence")
+def convergence_command(
+    context: typer.Context,
+    file: TableFile = None,
+    routes: Routes = None,
+    jobs: Annotated[
+        list[str] | None, typer.Option("--job", metavar="NAME", help="carrier, flap or bfd. Default: all.")
+    ] = None,
+    runs: Runs = 3,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """The traffic's gap when a link fails under a table, and the CPU for an unrelated port's flap."""
+    from nem.bench import convergence, install
+
+    chosen, loaded = _choose("job", jobs, convergence.JOBS), _load(file, routes)
+    install.drop_reserved(loaded)
+    loaded.prefixes = [each for each in loaded.prefixes if len(each.address) == 4]
+    if not loaded.prefixes:
+        raise ForzError("this measures with IPv4 routes, and that table has none.")
+    _conduct(
+        "convergence", loaded, runs, out, wants_json(context, as_json),
+        lambda: convergence.run(loaded, chosen, runs), convergence.show, convergence.charts,
     )  # fmt: skip
 
 

@@ -21,13 +21,14 @@ Row = dict[str, Any]
 _PROGRAMS = {
     "frr": ["/usr/lib/frr/zebra", "--version"],
     "bird": ["bird", "--version"],
+    "bird3": ["bird3", "--version"],
     "nftables": ["nft", "--version"],
     "libnorm": ["dpkg-query", "--show", "--showformat=${Version}", "libnorm1"],
 }
 _PACKAGES = ("msgspec", "pyzmq", "zstandard")
 _SETTINGS = (
     "sweep", "job", "system", "transport", "fes", "size", "batch", "compression", "norm_rate", "loss",
-    "parity", "method", "processes", "packing",
+    "parity", "method", "processes", "packing", "ports",
 )  # fmt: skip
 TIME_COLUMNS: Columns = {
     "SECONDS": lambda row: f"{row['seconds']:.3f}",

@@ -1,12 +1,15 @@
 """The lab that benchmarks run in: one CE, its FEs, and a host behind their ports."""
 
 import os
+import time
 from typing import Any
 
+from forz.errors import ForzError
+from nem.bench import processes
 from nem.files.tomlfile import Section
 from nem.lab import spec
 from nem.lab.lab import Lab
-from nem.lab.node import Node
+from nem.lab.node import Node, wait_for
 
 CE, CE_ID = "ce1", 1000
 
@@ -27,6 +30,25 @@ def lab(fes: int, transport: str = "tcp", *, lossy: bool = False) -> Lab:
         "link": [{"ends": [f"far:eth{n}", f"fe{n}:p1"]} for n in numbers],
     }
     return build(tables | ({"dead_interval": 30} if lossy else {}))
+
+
+def settle(lab: Lab) -> None:
+    if not lab.elements[CE].client.call("wait", timeout=280)["installed"]:
+        raise ForzError("the FEs did not come to agree with the CE.")
+
+
+def cpu_seconds(lab: Lab) -> float:
+    """Of all the daemons."""
+    return sum(processes.cpu_seconds(each.process.pid) for each in lab.elements.values() if each.process)
+
+
+def await_rest(lab: Lab) -> None:
+    def is_quiet() -> bool:
+        before = cpu_seconds(lab)
+        time.sleep(1)
+        return cpu_seconds(lab) - before < 0.03 * len(lab.elements)
+
+    wait_for(is_quiet, 280, lambda: "the daemons did not come to rest.")
 
 
 def lose(machine: Node, percent: float) -> None:

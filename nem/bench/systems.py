@@ -1,6 +1,8 @@
 """Ways to get a table into the FEs' kernels. Each does the same four jobs."""
 
 import contextlib
+import functools
+import shutil
 import socket
 import time
 from collections.abc import Callable
@@ -206,13 +208,13 @@ def _source_config(prefixes: list[Prefix], fes: list[int]) -> str:
     return "\n".join(lines)
 
 
-def _bird(lab: Lab, prefixes: list[Prefix]) -> Bgp:
+def _bird(lab: Lab, prefixes: list[Prefix], program: str = "bird") -> Bgp:
     config = "".join(
         f"protocol kernel {{ {channel} {{ export all; }}; }}\nprotocol bgp {{ passive; direct;"
         f" local as 65000; neighbor {address} as 65000; {channel} {{ import all; export none; }}; }}\n"
         for channel, address in _addresses(stage.CE_ID).items()
     )
-    return Bgp(lab, prefixes, lambda node, _: lab.processes.append(routing.start_bird(node, config)))
+    return Bgp(lab, prefixes, lambda node, _: lab.processes.append(routing.start_bird(node, config, program)))
 
 
 def _frr(lab: Lab, prefixes: list[Prefix]) -> Bgp:
@@ -228,6 +230,16 @@ SYSTEMS: dict[str, Callable[[Lab, list[Prefix]], System]] = {
     "kernel": Kernel,
     "forz": Forz,
     "bird": _bird,
+    "bird3": functools.partial(_bird, program="bird3"),
     "frr": _frr,
 }
-TOOLS = {"bird": {"bird": "bird2"}, "frr": {"bird": "bird2", "vtysh": "frr"}}
+TOOLS = {
+    "bird": {"bird": "bird2"},
+    "bird3": {"bird": "bird2", "bird3": "bird3"},
+    "frr": {"bird": "bird2", "vtysh": "frr"},
+}
+
+
+def usual() -> list[str]:
+    """Debian's BIRD 2 and BIRD 3 have the same name, so the second counts only as a program `bird3`."""
+    return [name for name in SYSTEMS if name != "bird3" or shutil.which(name)]

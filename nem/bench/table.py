@@ -56,10 +56,11 @@ def requests(
     gateway: Callable[[int, int], bytes],
     device: int = 0,
     kind: int = codec.NEWROUTE,
+    more: codec.Attributes | None = None,
 ) -> list[bytes]:
     """Canonical requests. `gateway` is given a route's position and the length of its address.
 
-    A removal with an empty gateway takes the route whichever it has.
+    A removal with an empty gateway takes the route whichever it has. Each route gets the attributes `more`.
     """
     templates: dict[tuple[int, bytes], tuple[bytes, bytes]] = {}
     made = []
@@ -70,6 +71,7 @@ def requests(
                 {routes.DST: address}
                 | ({routes.GATEWAY: key[1]} if key[1] else {})
                 | ({routes.OIF: struct.pack("<I", device)} if device else {})
+                | (more or {})
             )
             family = INET if len(address) == 4 else INET6
             route = Route(family, length, 0, 0, routes.MAIN_TABLE, PROTO_BGP, 0, routes.UNICAST, 0, found)

@@ -98,15 +98,15 @@ def run_frr(node: Node, *, offload: bool) -> list[subprocess.Popen[bytes]]:
     return processes
 
 
-def start_bird(node: Node, config: str) -> subprocess.Popen[bytes]:
+def start_bird(node: Node, config: str, program: str = "bird") -> subprocess.Popen[bytes]:
     shutil.rmtree(node.home / "run/bird", ignore_errors=True)
     (node.home / "run/bird").mkdir(parents=True)
     (node.home / "bird.conf").write_text(complete_bird(config))
-    return run_bird(node)
+    return run_bird(node, program)
 
 
-def run_bird(node: Node) -> subprocess.Popen[bytes]:
-    return _start(node, ["bird", "-f", "-c", node.home / "bird.conf"], "run/bird/bird.ctl")
+def run_bird(node: Node, program: str = "bird") -> subprocess.Popen[bytes]:
+    return _start(node, [program, "-f", "-c", node.home / "bird.conf"], "run/bird/bird.ctl")
 
 
 def complete_bird(config: str) -> str:
