@@ -81,6 +81,7 @@ class ForwardingElement:
             element.options.id, self._devices, element.outer, element.data.address, element.datapath,
             functools.partial(element.socket_thread.send, Type.NEIGHBOR), self._suspect,
             self._refresher.wake, self._treater.paths, settings.device, settings.device_capacity,
+            element.socket_thread.note_progress,
         )  # fmt: skip
         self._backend = create_backend(host)
         self._detours = Detours(Substitutes(self._backend))

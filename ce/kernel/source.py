@@ -101,9 +101,8 @@ class KernelSource(KernelTable):
             self.uses.dump_ends()
 
     def look(self, spot: Spot) -> list[bytes] | None:
-        if (found := super().look(spot)) is not None:
-            self._capture.looked(spot, found)
-        return found
+        found = super().look(spot)
+        return None if found is None else self._capture.looked(spot, found)
 
     def has_lost_count(self) -> bool:
         return self._capture.has_lost_count

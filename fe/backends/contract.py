@@ -67,6 +67,8 @@ class Host:
     """As they were when the daemon last ran."""
     device: str = ""
     device_capacity: int = 0
+    progress: Callable[[], None] = lambda: None
+    """To call during work that may take seconds, so that the daemon does not seem stuck."""
 
 
 @dataclass(frozen=True)

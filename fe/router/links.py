@@ -81,7 +81,7 @@ class MirroredLinks:
             remote = self._peers.get(naming.owner_of(link.index))
             if link.index > BY_THE_CE and link.kind == "vxlan":
                 vxlan.set_source(self._inner, link, self._local)
-            elif remote is not None and link.group == HELPER_GROUP and self._is_proxy(link.index):
+            elif remote is not None and link.group == HELPER_GROUP and self.is_proxy(link.index):
                 now = codec.attributes(link.details)
                 if (now.get(vxlan.REMOTE, _NOWHERE), now.get(vxlan.LOCAL)) != (remote, self._local):
                     self._inner.change(
@@ -105,6 +105,7 @@ class MirroredLinks:
 
     def apply(self, request: bytes) -> Refusal | None:
         wanted = Link.parse(request)
+        self._host.progress()
         try:
             if wanted.index >= naming.HELPER_BASE or not wanted.index:
                 raise OSError(errno.ERANGE, "its index is in the range of Forz's own devices")
@@ -131,14 +132,14 @@ class MirroredLinks:
             if link.index > BY_THE_CE and link.group == HELPER_GROUP and link.index not in keep:
                 self._inner.delete(link.index)
 
-    def _is_proxy(self, index: int) -> bool:
+    def is_proxy(self, index: int) -> bool:
         return naming.is_port(index) and naming.owner_of(index) != self._host.id
 
     def _add(self, wanted: Link) -> Link:
         self._free_name(wanted)
         remote = self._peers.get(naming.owner_of(wanted.index), _NOWHERE)
         vni = naming.vni_of(wanted.index)
-        self.create(wanted.index, wanted.name, vni, on_fabric=self._is_proxy(wanted.index), remote=remote)
+        self.create(wanted.index, wanted.name, vni, on_fabric=self.is_proxy(wanted.index), remote=remote)
         return Link.parse(self._inner.raw(wanted.index))
 
     def _free_name(self, wanted: Link) -> None:
@@ -164,7 +165,7 @@ class MirroredLinks:
 
     def _follow(self, link: Link, wanted: Link) -> None:
         """Everything that can be set is, and then the first failure is raised."""
-        proxy, made = self._is_proxy(link.index), link.group == HELPER_GROUP
+        proxy, made = self.is_proxy(link.index), link.group == HELPER_GROUP
         if link.up and not wanted.up:
             self._inner.set_up(link.index, False)
         if link.name != wanted.name and link.index != naming.LOOPBACK:
@@ -182,7 +183,7 @@ class MirroredLinks:
                     self._change_anyhow(link, {kind: new})
             except OSError as error:
                 failures.append(error)
-        if proxy and (not link.up or link.mtu != wanted.mtu):  # under 1280 the kernel forgets the IPv6 ones
+        if proxy and wanted.up and (not link.up or link.mtu != wanted.mtu):  # a small MTU resets IPv6's
             names = (f"{family}/neigh/{wanted.name}" for family in ("ipv4", "ipv6"))
             values = {f"{name}/{key}": value for name in names for key, value in _PROXY_NEIGHBORS.items()}
             sysctl.write(self._inner.netlink.namespace, values)

@@ -46,8 +46,11 @@ class Capture:
         if self._on_shape:
             self._on_shape(route)
 
-    def looked(self, spot: Spot, found: list[bytes]) -> None:
-        """Learn which nexthops a link has taken along, and whether routes may have gone too."""
+    def looked(self, spot: Spot, found: list[bytes]) -> list[bytes]:
+        """Learn which nexthops a link has taken along, and whether routes may have gone too.
+
+        Returns what FEs should find there. Linux announces its own IPv6 addresses only once they are usable.
+        """
         there = [each for each in found if each[4] == codec.NEWNEXTHOP]
         gone = {key for key in self._memory.known if key[0] == codec.NEWNEXTHOP} - set(map(kinds.key, there))
         self._memory.known -= gone
@@ -55,6 +58,7 @@ class Capture:
             spot.link in self._dependents.links
             or not self._dependents.nexthops <= set(map(nexthops.identity, there))
         )
+        return [each for each in found if each[4] != codec.NEWADDR or kinds.key(each) in self._memory.known]
 
     def overflowed(self) -> None:
         self._memory.sent.clear()

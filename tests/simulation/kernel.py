@@ -97,9 +97,7 @@ class Kernel:
         hops = {each: thing for each, thing in self.things.items() if each[0] == codec.NEWNEXTHOP}
         ways = {key, *(each for each, thing in hops.items() if self._device_of(thing) == key)}
         held = (each for slot in sorted(self.slots) for each in self.slots[slot] if _read(each)[2] in ways)
-        found = [self.things[key], *sorted(hops.values()), *held]
-        self._capture.looked(spot, found)
-        return found
+        return self._capture.looked(spot, [self.things[key], *sorted(hops.values()), *held])
 
     def has_lost_count(self):
         return self._capture.has_lost_count

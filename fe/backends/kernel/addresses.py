@@ -1,12 +1,13 @@
 """The addresses that this FE's kernel holds, read again only for the links where they may have changed."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 
 from forz.linux.link_cache import LinkCache
 from forz.linux.netlink import Monitor
 from forz.mirror.address import Addresses
 from forz.netlink import codec
 from forz.netlink.addresses import Address
+from forz.replication.plan import grouped
 
 _ALL, _FEW = 100_000, 16
 
@@ -27,8 +28,8 @@ class HeldAddresses:
         if codec.class_of(request) == codec.NEWADDR:
             self._stale.add(codec.index_of(request))
 
-    def forget(self) -> None:
-        self._is_whole = False
+    def renew(self, dumped: Iterable[bytes]) -> None:
+        self._take({index: [] for index in self._by_link} | grouped(dumped, codec.index_of))
 
     def is_answered(self, port: int, address: bytes, tentative: Container[bytes]) -> bool:
         """From any thread, as of the last `by_link`."""
@@ -45,8 +46,7 @@ class HeldAddresses:
             found = {index: self._of(index) if index in known else [] for index in self._stale}
         else:
             found = {index: [] for index in self._by_link} | self._devices.addresses()
-        if changes := {index: held for index, held in found.items() if held != self._by_link.get(index, [])}:
-            self._take(changes)
+        self._take(found)
         self._stale.clear()
         self._is_whole = True
         return self._by_link
@@ -59,7 +59,10 @@ class HeldAddresses:
                 raise
             return []
 
-    def _take(self, changes: dict[int, list[bytes]]) -> None:
+    def _take(self, found: dict[int, list[bytes]]) -> None:
+        changes = {index: held for index, held in found.items() if held != self._by_link.get(index, [])}
+        if not changes:
+            return
         requests = dict(self._requests)
         for index, held in changes.items():
             before = self._by_link.get(index, [])

@@ -20,7 +20,6 @@ from forz.linux.table import KernelTable
 from forz.mirror.gate import Gate
 from forz.netlink import codec
 from forz.netlink.codec import BODY
-from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.messages import FE, Filter, Finding
 from forz.protocol.spots import Spot
@@ -74,10 +73,10 @@ class KernelBackend(KernelTable):
 
     def objects(self) -> list[bytes]:
         self._mirrored.aim_all()
-        self._addresses.forget()
         foreign = {link.index for link in self._host.inner.all() if not self._mirrored.mirrors(link)}
         held = self._probe.as_wanted(super().objects())
-        return [each for each in held if each[4] != codec.NEWLINK or Link.parse(each).index not in foreign]
+        self._addresses.renew(each for each in held if each[4] == codec.NEWADDR)
+        return [each for each in held if each[4] != codec.NEWLINK or codec.index_of(each) not in foreign]
 
     def routes(self, family: int, image: Image) -> Iterator[None]:
         if family == codec.INET:
@@ -113,10 +112,15 @@ class KernelBackend(KernelTable):
             requests, lambda each: codec.class_of(each) == codec.NEWLINK
         ):
             if about_links:
-                refusals += filter(None, map(self._mirrored.apply, run))
-                self._punt.update()
+                changed = list(run)
+                refusals += filter(None, map(self._mirrored.apply, changed))
+                if self._punt.paths.exits or not all(
+                    map(self._mirrored.is_proxy, map(codec.index_of, changed))
+                ):
+                    self._punt.update()
             else:
                 refusals += retry(self.netlink.write(list(map(self._adapted, run))))
+                self._host.progress()
         return refusals
 
     def _adapted(self, request: bytes) -> bytes:

@@ -71,6 +71,7 @@ class Punt:
             intact = all(index in known and known[index].up for index in _helpers(port.index))
             if port.index not in self._macs or not intact:
                 self._wire(port, known)
+                self._host.progress()
                 rewired = True
             self._macs[port.index] = port.mac
         wirings = [
