@@ -10,6 +10,7 @@ from forz.mirror import kinds
 from forz.mirror.effect import Effect
 from forz.mirror.gate import Gate
 from forz.netlink import codec
+from forz.netlink.codec import BODY, INET6
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Begin, Blocks, End, Fetch, Outcome, Port, Probe, Report
@@ -181,9 +182,10 @@ class Follower:
     def _change(self, batch: bytes, effects: int) -> None:
         self._gate.check(batch)
         for refusal in self._sink.install(batch, ordered=bool(effects & Effect.ORDERED)):
-            # A route that was not there to remove may stand here in another form.
-            if not is_harmless(refusal) or codec.kind_of(refusal.request) == codec.DELROUTE:
+            if not is_harmless(refusal):
                 self._doubt = True
+            elif codec.kind_of(refusal.request) == codec.DELROUTE:  # it may stand here in another form
+                self.suspect(kinds.ROUTES.spot(refusal.request) if refusal.request[BODY] == INET6 else None)
         if self._comparison:
             self._comparison.touch(self._gate.split(batch), silent=bool(effects & Effect.SILENT))
 

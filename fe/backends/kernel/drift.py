@@ -9,7 +9,6 @@ from forz.mirror import kinds, sysctl
 from forz.netlink import codec, routes
 from forz.netlink.codec import BODY
 from forz.netlink.links import Link
-from forz.netlink.routes import Route
 from forz.protocol.spots import Spot
 
 _WATCHED = kinds.groups(kind for kind in kinds.BY_TYPE.values() if kind.watched)
@@ -56,9 +55,8 @@ class Drift:
 
     def _spot(self, note: bytes) -> Spot | None:
         """What the kernel does by itself follows from a change to a link, or to its addresses."""
-        if codec.is_route(note):
-            hops = Route.parse(note).hops()
-            return Spot(hops[0].device, note[BODY]) if len(hops) == 1 and not codec.sender_of(note) else None
+        if codec.is_route(note) and codec.sender_of(note):
+            return None
         if note[4] == codec.DELADDR:
             link = self._links.known().get(codec.index_of(note))
             if not link or link.up:
