@@ -3,8 +3,8 @@
 from forz.mirror.base import Key, Kind
 from forz.netlink import codec, describe, routes
 from forz.netlink.describe import Names
-from forz.protocol.spots import Spot
 from forz.netlink.routes import Route
+from forz.protocol.spots import Spot
 
 
 class Routes(Kind):
