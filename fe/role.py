@@ -280,7 +280,7 @@ class ForwardingElement:
         self._follower.describe(ports, self._follower.report.warnings)
         self._refresher.wake()
 
-    def _suspect(self, spot: spots.Spot | None = None) -> None:
+    def _suspect(self, spot: int = 0) -> None:
         self._follower.suspect(spot)
         self._worker.wake()
 

@@ -16,7 +16,6 @@ from forz.mirror.sysctl import mirrored, of_ports
 from forz.netlink import codec
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
-from forz.protocol.spots import Spot
 from forz.protocol.treatment import Update
 from forz.replication.capture import Capture
 from forz.replication.image import Image
@@ -100,9 +99,9 @@ class KernelSource(KernelTable):
         if family == codec.INET6:
             self.uses.dump_ends()
 
-    def look(self, spot: Spot) -> list[bytes] | None:
+    def look(self, spot: int) -> list[bytes] | None:
         found = super().look(spot)
-        return None if found is None else self._capture.looked(spot, found)
+        return None if found is None else self._capture.looked(found)
 
     def has_lost_count(self) -> bool:
         return self._capture.has_lost_count

@@ -11,7 +11,6 @@ from forz.linux.link_cache import LinkCache
 from forz.netlink.links import HELPER_GROUP, Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.messages import Filter
-from forz.protocol.spots import Spot
 from forz.replication.table import Sink
 from forz.runtime.api import Command
 from forz.runtime.datapath import DataPath
@@ -45,7 +44,7 @@ class Paths:
 
 
 class Suspect(Protocol):
-    def __call__(self, spot: Spot | None = None) -> None: ...
+    def __call__(self, spot: int = 0) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ class Host:
     send_neighbor: Callable[[int, bytes], None]
     """Sends a NEIGHBOR message to an element or a group."""
     suspect: Suspect
-    """To call when the table may have changed by any other hand, with the spot if that is all."""
+    """To call when the table may have changed by any other hand, with a link's index if only there."""
     refresh: Callable[[], None]
     """To call when `addresses` or `warnings` may have changed with no word from the kernel."""
     paths: Paths = Paths()

@@ -13,7 +13,6 @@ from forz.netlink.codec import BODY, CREATE, INET, INET6, REPLACE, number
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
 from forz.protocol.messages import Detour
-from forz.protocol.spots import Spot
 from forz.replication import plan
 from forz.replication.image import BLOCKS, FAMILY_BLOCKS, FIRST_BLOCK, Image, block_of
 from forz.replication.table import Layer, Refusal, Sink
@@ -70,8 +69,8 @@ class Detours(Layer):
                 restored = (originals.get(each, each) for each in codec.split(bytes(image.blocks[index])))
                 image.blocks[index] = bytearray(b"".join(restored))
 
-    def look(self, spot: Spot) -> list[bytes] | None:
-        return None if self._groups or self._routes or spot.link in self.unusable else super().look(spot)
+    def look(self, spot: int) -> list[bytes] | None:
+        return None if self._groups or self._routes or spot in self.unusable else super().look(spot)
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
         if not (self._dead or self._routes):

@@ -6,14 +6,13 @@ from dataclasses import replace
 from forz import naming
 from forz.linux.link_cache import LinkCache
 from forz.netlink.links import LOWER_UP
-from forz.protocol.spots import Spot
 from forz.replication.table import Sink
 
 
 class Carriers:
     """Acts only when an owner's word changes, so the CE's log and comparisons have the last word."""
 
-    def __init__(self, fe: int, devices: LinkCache, sink: Sink, suspect: Callable[[Spot], None]) -> None:
+    def __init__(self, fe: int, devices: LinkCache, sink: Sink, suspect: Callable[[int], None]) -> None:
         self._fe, self._devices, self._sink, self._suspect = fe, devices, sink, suspect
         self._dark: frozenset[int] = frozenset()
 
@@ -27,4 +26,4 @@ class Carriers:
             request = replace(link, flags=link.flags ^ LOWER_UP).canonical()
             if request and not (is_lit and has_ce):
                 self._sink.repair([request])
-            self._suspect(Spot(index))
+            self._suspect(index)

@@ -16,7 +16,6 @@ from fe.router.links import BY_THE_CE
 from forz.netlink import codec, routes
 from forz.netlink.codec import BODY, CREATE, INET, INET6, NEWROUTE, REPLACE, U32
 from forz.netlink.routes import PROTOCOL_OFFSET, Route
-from forz.protocol.spots import Spot
 from forz.replication.image import Image, block_of
 from forz.replication.table import Layer, Refusal
 
@@ -63,7 +62,7 @@ class Substitutes(Layer):
             else:
                 del self._slots[destination, slot]
 
-    def look(self, spot: Spot) -> list[bytes] | None:
+    def look(self, spot: int) -> list[bytes] | None:
         return None if self._slots else super().look(spot)
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:

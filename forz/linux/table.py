@@ -10,23 +10,12 @@ from forz.linux.netlink import Netlink, TornDump
 from forz.mirror import kinds
 from forz.netlink import codec, links, routes
 from forz.netlink.codec import BODY, INET, INET6
-from forz.netlink.links import Link
 from forz.netlink.routes import Route
-from forz.protocol.spots import Spot
 from forz.replication.image import FAMILY_BLOCKS, FIRST_BLOCK, Image
 
 _CHUNKS_A_SLICE = 8
 _MAX_TEMPLATES = 50_000
 _LOCAL = 255
-_MOST_AT_A_SPOT = 20_000
-
-
-def _all_of(family: int) -> bytes:
-    return bytes([family]).ljust(routes.RTMSG.size, b"\0")
-
-
-def _unique() -> int:
-    return codec.number(os.urandom(4))
 
 
 class KernelTable:
@@ -47,49 +36,29 @@ class KernelTable:
         dumped = (each for body in wanted for each in self._dump_objects(new + 2, body))
         return [request for each in dumped if not kind.is_gone(each) and (request := kinds.canonical(each))]
 
-    def look(self, spot: Spot) -> list[bytes] | None:
-        """A link that is down has no routes, so then the table is not even walked."""
+    def look(self, spot: int) -> list[bytes] | None:
+        """It asks for no routes. Linux would walk its whole table for those of one link, and hold a core."""
         try:
-            link = Link.parse(self.netlink.ask(links.request(codec.GETLINK, spot.link, {})))
-            objects = self._objects_at(link)
-            families = [each for each in (INET, INET6) if link.up and spot.family in (0, each)]
-            found = self._routes_through(link.index, families)
-        except TornDump:
-            return None
+            own = kinds.canonical(self.netlink.ask(links.request(codec.GETLINK, spot, {})))
+            return ([own] if own else []) + sorted(
+                kind.comparable(request)
+                for kind in kinds.KINDS
+                for request in self.objects_of(kind.new, kind.dumps_at(spot))
+                if kind.link_of(request) in (0, spot)
+            )
         except OSError as error:
-            if error.errno != errno.ENODEV:
+            if error.errno != errno.ENODEV and not isinstance(error, TornDump):
                 raise
             return None
-        if found is None:
-            return None
-        return sorted(kinds.of(each).comparable(each) for each in objects) + found
-
-    def _objects_at(self, link: Link) -> list[bytes]:
-        own = link.canonical()
-        return ([own] if own else []) + [
-            request
-            for kind in kinds.KINDS
-            for request in self.objects_of(kind.new, kind.dumps_at(link.index))
-            if kind.link_of(request) in (0, link.index)
-        ]
-
-    def _routes_through(self, link: int, families: list[int]) -> list[bytes] | None:
-        image, only = Image(), codec.attribute(routes.OIF, codec.U32.pack(link))
-        for family in families:
-            templates: dict[bytes, tuple[bytes, bytes]] = {}
-            for chunk in self.netlink.chunks(codec.GETROUTE, _all_of(family) + only, _unique()):
-                self._add_chunk(chunk, family, image, templates)
-                if len(image) > _MOST_AT_A_SPOT:
-                    return None
-        return [routes.timeless(each) for each in codec.split(b"".join(image.blocks))]
 
     def _dump_objects(self, get: int, body: bytes) -> list[bytes]:
         return self.netlink.dump(get, body)
 
     def routes(self, family: int, image: Image) -> Iterator[None]:
+        sequence, body = codec.number(os.urandom(4)), bytes([family]).ljust(routes.RTMSG.size, b"\0")
         templates: dict[bytes, tuple[bytes, bytes]] = {}
         with census.checking(self.netlink.namespace, family) as tally:
-            chunks = self.netlink.chunks(codec.GETROUTE, _all_of(family), _unique())
+            chunks = self.netlink.chunks(codec.GETROUTE, body, sequence)
             if family == INET6:  # read it all first: the shorter this dump, the rarer a change that tears it
                 chunks = iter(list(chunks))
             chunk = b""

@@ -6,7 +6,6 @@ from forz.netlink import addresses, codec, describe
 from forz.netlink.addresses import ADDRESS, BROADCAST, FLAGS, IFADDR, LOCAL, METRIC
 from forz.netlink.codec import BODY, CREATE, INET, INET6, REPLACE, U32
 from forz.netlink.describe import Names
-from forz.protocol.spots import Spot
 
 
 class Addresses(Kind):
@@ -56,8 +55,8 @@ class Addresses(Kind):
         """One that exists has passed its duplicate check, or has a new lifetime."""
         return 0 if exists else self.effect
 
-    def spot(self, message: bytes) -> Spot:
-        return Spot(self.link_of(message), message[BODY])
+    def spot(self, message: bytes) -> int:
+        return self.link_of(message)
 
     def only_adds_routes(self, request: bytes) -> bool:
         return not self.is_gone(request)

@@ -14,7 +14,6 @@ from forz.mirror.effect import Effect
 from forz.netlink import codec
 from forz.netlink.codec import BODY, INET, INET6
 from forz.netlink.describe import Names
-from forz.protocol.spots import Spot
 
 Key = tuple[object, ...]
 CHANGED = Effect.OBJECTS | Effect.ORDERED
@@ -136,9 +135,9 @@ class Kind(ABC):
         """Whether this change can add or remove routes with no notification."""
         return bool(self.effect & Effect.SILENT)
 
-    def spot(self, message: bytes) -> Spot | None:
-        """Where the silent effects of this change end, if that is at one link."""
-        return None
+    def spot(self, message: bytes) -> int:
+        """The link at which the silent effects of this change end, or 0 if they may be anywhere."""
+        return 0
 
     def only_adds_routes(self, request: bytes) -> bool:
         return False

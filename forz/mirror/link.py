@@ -6,7 +6,6 @@ from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
 from forz.netlink.describe import Names
 from forz.netlink.links import IFINFO, LOWER_UP, NOARP, UP, Link
-from forz.protocol.spots import Spot
 
 _NEW_MTU = 1500
 
@@ -54,8 +53,8 @@ class Links(Kind):
     def effect_of_setting(self, *, exists: bool) -> int:
         return self.effect if exists else 0
 
-    def spot(self, message: bytes) -> Spot | None:
-        return None if self.is_gone(message) else Spot(self.link_of(message))
+    def spot(self, message: bytes) -> int:
+        return 0 if self.is_gone(message) else self.link_of(message)
 
     def only_adds_routes(self, request: bytes) -> bool:
         return not self.is_gone(request) and Link.parse(request).carrier

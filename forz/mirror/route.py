@@ -4,7 +4,6 @@ from forz.mirror.base import Key, Kind
 from forz.netlink import codec, describe, routes
 from forz.netlink.describe import Names
 from forz.netlink.routes import Route
-from forz.protocol.spots import Spot
 
 
 class Routes(Kind):
@@ -26,8 +25,3 @@ class Routes(Kind):
 
     def removal(self, request: bytes) -> bytes:
         return Route.parse(request).removal()
-
-    def spot(self, message: bytes) -> Spot | None:
-        """Linux announces the IPv6 routes that go with a link, and an FE has lost those already."""
-        hops = routes.Route.parse(message).hops()
-        return Spot(hops[0].device, message[codec.BODY]) if len(hops) == 1 and hops[0].device else None

@@ -10,7 +10,7 @@ from msgspec import UNSET, UnsetType
 
 from forz import naming
 from forz.protocol.payload import Seconds, Whole
-from forz.protocol.spots import Spot
+from forz.protocol.spots import is_link
 from forz.protocol.treatment import Update
 
 CE, FE = "ce", "fe"
@@ -268,8 +268,11 @@ class Ack:
     compare: bool = False
     probe: Whole = 0
     missing: list[Whole] = field(default_factory=list)
-    spots: list[Spot] | UnsetType = UNSET
-    """Those that it wants checked."""
+    spots: list[Whole] | UnsetType = UNSET
+    """The links that it wants checked."""
+
+    def __post_init__(self) -> None:
+        _require(all(map(is_link, self.spots or ())), "no link has that index")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from forz.mirror.effect import Effect
 from forz.netlink import codec, nexthops, routes
 from forz.netlink.codec import BODY, DELROUTE, INET, INET6, NEWROUTE
 from forz.netlink.routes import Route
-from forz.protocol.spots import Spot
 from forz.replication.dependents import Dependents
 from forz.replication.table import Changes
 
@@ -46,7 +45,7 @@ class Capture:
         if self._on_shape:
             self._on_shape(route)
 
-    def looked(self, spot: Spot, found: list[bytes]) -> list[bytes]:
+    def looked(self, found: list[bytes]) -> list[bytes]:
         """Learn which nexthops a link has taken along, and whether routes may have gone too.
 
         Returns what FEs should find there. Linux announces its own IPv6 addresses only once they are usable.
@@ -54,10 +53,7 @@ class Capture:
         there = [each for each in found if each[4] == codec.NEWNEXTHOP]
         gone = {key for key in self._memory.known if key[0] == codec.NEWNEXTHOP} - set(map(kinds.key, there))
         self._memory.known -= gone
-        self.has_lost_count |= spot.family != INET6 and (
-            spot.link in self._dependents.links
-            or not self._dependents.nexthops <= set(map(nexthops.identity, there))
-        )
+        self.has_lost_count |= not self._dependents.nexthops <= set(map(nexthops.identity, there))
         return [each for each in found if each[4] != codec.NEWADDR or kinds.key(each) in self._memory.known]
 
     def overflowed(self) -> None:
@@ -66,7 +62,7 @@ class Capture:
     def translate(self, notifications: Iterable[bytes]) -> Changes:
         out: list[bytes] = []
         others: list[bytes] = []
-        spots: list[Spot | None] = []
+        spots: set[int] = set()
         growth = effects = 0
         known, memory = self._templates.get, self._memory
         for note in notifications:
@@ -78,8 +74,8 @@ class Capture:
                     effects |= notice.effects
                     growth -= self._dependents.connected_lost(note)
                     if notice.effects & Effect.SILENT:
-                        is_wide = self._dependents.reaches_other_links(note)
-                        spots.append(None if is_wide else kinds.of(note).spot(note))
+                        spots.add(self._dependents.spot(note))
+                        self.has_lost_count |= self._dependents.may_lose_others(note)
                 continue
             if memory.echo and self._is_echo(note):
                 effects |= Effect.UNSURE  # a writer that does not number its requests can look the same
@@ -103,8 +99,7 @@ class Capture:
                     self._templates.clear()
                 head, tail = requests[0][: routes.DST_OFFSET], requests[0][routes.DST_OFFSET + end - _DST :]
                 self._templates[shape] = head, tail, grown, effect
-        narrow = set(filter(None, spots)) if spots and all(spots) else ()
-        return Changes(b"".join(out), growth, effects, others=others, spots=narrow)
+        return Changes(b"".join(out), growth, effects, others=others, spots=() if 0 in spots else spots)
 
     def _is_echo(self, note: bytes) -> bool:
         """Replacing a nexthop object announces each of its routes as replaced, though none is."""

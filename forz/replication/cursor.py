@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from forz.protocol.messages import Ack, Report
-from forz.protocol.spots import MAX_SPOTS, Spot
+from forz.protocol.spots import MAX_SPOTS
 from forz.replication.delivery import Position
 
 
@@ -25,7 +25,7 @@ class Cursor(Position):
     release: bool = False
     asked_for_report: float = -math.inf
     knows_spots: bool = False
-    spots: set[Spot] = field(default_factory=set)
+    spots: set[int] = field(default_factory=set)
     """Those that it has yet to be told to check."""
     spotted: float = -math.inf
     """When the first of them came."""
@@ -41,7 +41,7 @@ class Cursor(Position):
         """Whether no comparison of it is due or under way."""
         return bool(self.start) and not self.comparing and self.due == math.inf
 
-    def take(self, spots: Collection[Spot], now: float) -> bool:
+    def take(self, spots: Collection[int], now: float) -> bool:
         """False if checking these would not do. What it has refused or holds may depend on any link."""
         outcome = self.report.outcome
         is_clean = outcome.number and not (outcome.refused or outcome.holding)

@@ -10,11 +10,10 @@ from forz.mirror import kinds
 from forz.mirror.effect import Effect
 from forz.mirror.gate import Gate
 from forz.netlink import codec
-from forz.netlink.codec import BODY, INET6
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Begin, Blocks, End, Fetch, Outcome, Port, Probe, Report
-from forz.protocol.spots import MAX_SPOTS, Spot, SpotCheck
+from forz.protocol.spots import MAX_SPOTS, SpotCheck
 from forz.protocol.treatment import Update
 from forz.replication.comparison import Comparison, is_harmless
 from forz.replication.detach import detach
@@ -63,7 +62,7 @@ class Follower:
         """Anything may differ, and no comparison has begun since."""
         self._residual: set[int] | None = None
         """What the log kept from every comparison since the last doubt. None stands for everything."""
-        self._spots: set[Spot] = set()
+        self._spots: set[int] = set()
         self._ce_knows_spots = False
         self._compare_at = -math.inf
         self._abandoned = self._residual_tries = self._unsettled = 0
@@ -94,8 +93,8 @@ class Follower:
         self._doubt |= bool(self._spots)
         self._ce_knows_spots, self._spots = knows_spots, set()
 
-    def suspect(self, spot: Spot | None = None) -> None:
-        """Something changed the table that did not come from the log, at this spot or anywhere."""
+    def suspect(self, spot: int = 0) -> None:
+        """Something changed the table that did not come from the log, at this link or anywhere."""
         if spot and self._ce_knows_spots and len(self._spots | {spot}) <= MAX_SPOTS:
             self._spots.add(spot)
         else:
@@ -182,19 +181,18 @@ class Follower:
     def _change(self, batch: bytes, effects: int) -> None:
         self._gate.check(batch)
         for refusal in self._sink.install(batch, ordered=bool(effects & Effect.ORDERED)):
-            if not is_harmless(refusal):
+            # A route that was not there to remove may stand here in another form.
+            if not is_harmless(refusal) or codec.kind_of(refusal.request) == codec.DELROUTE:
                 self._doubt = True
-            elif codec.kind_of(refusal.request) == codec.DELROUTE:  # it may stand here in another form
-                self.suspect(kinds.ROUTES.spot(refusal.request) if refusal.request[BODY] == INET6 else None)
         if self._comparison:
             self._comparison.touch(self._gate.split(batch), silent=bool(effects & Effect.SILENT))
 
     def _check(self, check: SpotCheck) -> None:
         if self._id not in check.fes:
             return
-        found = None if self._needs_comparing or self._comparison else look(self._sink, check.spot)
+        found = None if self._needs_comparing or self._comparison else look(self._sink, check.link)
         self._doubt |= found is None or digest(found) != check.digest
-        self._spots = {each for each in self._spots if not check.spot.covers(each)}
+        self._spots.discard(check.link)
 
     def _begin(self, begin: Begin, now: float) -> None:
         if self._id not in begin.fes:

@@ -9,7 +9,6 @@ from forz.mirror.effect import Effect
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Block, Blocks, Fetch, Report
-from forz.protocol.spots import Spot
 from forz.protocol.treatment import Update
 from forz.replication.cursor import Cursor
 from forz.replication.delivery import Delivery
@@ -171,7 +170,7 @@ class Leader:
                 cursor.comparing = 0
         self.on_changes(changes)
 
-    def _suspect(self, cursor: Cursor, spots: Collection[Spot], now: float) -> None:
+    def _suspect(self, cursor: Cursor, spots: Collection[int], now: float) -> None:
         size = self._recorder.routes + _ROUTES_AN_OBJECT * self._recorder.objects
         if size <= self._small or not cursor.take(spots, now):
             cursor.due = min(cursor.due, now)
@@ -186,9 +185,9 @@ class Leader:
     def _check_a_spot(self, now: float) -> None:
         cursors = self._to_check()
         spot = min(spot for each in cursors.values() for spot in each.spots)
-        cursors = {fe: each for fe, each in cursors.items() if any(map(spot.covers, each.spots))}
+        cursors = {fe: each for fe, each in cursors.items() if spot in each.spots}
         for cursor in cursors.values():
-            cursor.spots = {each for each in cursor.spots if not spot.covers(each)}
+            cursor.spots.discard(spot)
         is_logged = False
         try:
             is_logged = self._recorder.check(spot, list(cursors))

@@ -10,7 +10,7 @@ from forz.netlink import codec
 from forz.netlink.codec import INET, INET6
 from forz.protocol import payload
 from forz.protocol.messages import Begin, End
-from forz.protocol.spots import Spot, SpotCheck
+from forz.protocol.spots import SpotCheck
 from forz.protocol.treatment import Update
 from forz.replication import plan
 from forz.replication.image import Image, pack_digests
@@ -108,7 +108,7 @@ class Recorder:
         end = End(number, pack_digests(image.digests()), torn)
         self._log.append(EntryType.END, 0, self.routes, payload.encode(end), self.now)
 
-    def check(self, spot: Spot, fes: list[int]) -> bool:
+    def check(self, spot: int, fes: list[int]) -> bool:
         """Log what is at one spot. False if it cannot be looked at.
 
         A change during the look can only make an FE find a difference, and so ask for a comparison.

@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Finding
-from forz.protocol.spots import Spot
 from forz.protocol.treatment import Update
 from forz.replication.image import Image
 
@@ -25,7 +24,7 @@ class Changes:
     """The notifications that were not about routes."""
     updates: Sequence[Update] = ()
     """They go first, so that no route is in force before the firewall that was loaded before it."""
-    spots: Collection[Spot] = ()
+    spots: Collection[int] = ()
     """If there are any, the silent effects go no further."""
 
 
@@ -47,8 +46,8 @@ class Table(Protocol):
 class Looks(Protocol):
     """Optional for a table. Without it, every change with silent effects takes a whole comparison."""
 
-    def look(self, spot: Spot) -> list[bytes] | None:
-        """The link, its objects, those that have no link, and the routes through it. None if that is much."""
+    def look(self, spot: int) -> list[bytes] | None:
+        """A link, its objects, and those that have no link, in a fixed order. None if it cannot tell."""
 
 
 @runtime_checkable
@@ -56,10 +55,10 @@ class Counts(Protocol):
     """For a source that looks."""
 
     def has_lost_count(self) -> bool:
-        """Whether a look has found that routes may have gone, which only a dump can count."""
+        """Whether routes may have gone with a link, so that only a dump can count them."""
 
 
-def look(table: Table, spot: Spot) -> list[bytes] | None:
+def look(table: Table, spot: int) -> list[bytes] | None:
     return table.look(spot) if isinstance(table, Looks) else None
 
 
@@ -125,7 +124,7 @@ class Layer:
     def routes(self, family: int, image: Image) -> Iterator[None]:
         return self._sink.routes(family, image)
 
-    def look(self, spot: Spot) -> list[bytes] | None:
+    def look(self, spot: int) -> list[bytes] | None:
         return look(self._sink, spot)
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:

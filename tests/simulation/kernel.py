@@ -91,13 +91,12 @@ class Kernel:
             yield
 
     def look(self, spot):
-        key = codec.NEWLINK, U32.pack(spot.link)
-        if key not in self.things:
-            return None
-        hops = {each: thing for each, thing in self.things.items() if each[0] == codec.NEWNEXTHOP}
-        ways = {key, *(each for each, thing in hops.items() if self._device_of(thing) == key)}
-        held = (each for slot in sorted(self.slots) for each in self.slots[slot] if _read(each)[2] in ways)
-        return self._capture.looked(spot, [self.things[key], *sorted(hops.values()), *held])
+        own = self.things.get((codec.NEWLINK, U32.pack(spot)))
+        return own and self._capture.looked([own, *sorted(self.nexthops())])
+
+    def nexthops(self, device=0):
+        found = (thing for key, thing in self.things.items() if key[0] == codec.NEWNEXTHOP)
+        return [each for each in found if not device or self._device_of(each)[1] == U32.pack(device)]
 
     def has_lost_count(self):
         return self._capture.has_lost_count

@@ -7,7 +7,6 @@ from collections import Counter
 from forz.mirror import kinds
 from forz.netlink import codec
 from forz.netlink.codec import APPEND, CREATE, REPLACE
-from forz.protocol.spots import Spot
 from tests.simulation.kernel import Kernel, link, nexthop, route
 from tests.simulation.world import Ce, Fe, World
 
@@ -43,7 +42,7 @@ class Scenario:
             self._crash_ce,
             self._reboot,
         ]
-        choices += [self._flap] * 3 * world.is_large
+        choices += [self._flap, self._flap, self._blink] * world.is_large
         for _ in range(actions):
             world.run(draw.expovariate(actions / seconds))
             draw.choice(choices)()
@@ -135,15 +134,19 @@ class Scenario:
             self.world.at(self.world.now + self.random.uniform(0, spread), change)
 
     def _flap(self):
-        """On the CE, or on an FE, where only the spot is then in doubt."""
-        index, fe = self.random.choice(FLAPPING_LINKS), self.random.choice([0, 0, *self.fes])
-        self._meddling = bool(fe)
         states = self.random.choice([[False], [True], [False, True]])
-        (self.kernels[fe] if fe else self.kernel).apply([link(index, up) for up in states])
+        self.kernel.apply([link(self.random.choice(FLAPPING_LINKS), up) for up in states])
+        self.ce.wake()
+
+    def _blink(self):
+        """One FE's port loses its carrier, and so its nexthops, too briefly for the CE to hear."""
+        index, fe = self.random.choice(FLAPPING_LINKS), self.random.choice(list(self.kernels))
+        self._meddling = True
+        self.kernels[fe].apply(list(map(kinds.removal, self.kernels[fe].nexthops(index))))
         self._meddling = False
-        if fe:
-            self.fes[fe].follower.suspect(Spot(index))
-        (self.fes[fe] if fe else self.ce).wake()
+        if fe in self.fes:
+            self.fes[fe].follower.suspect(index)
+            self.fes[fe].wake()
 
     def _drift(self):
         fe = self.random.choice(list(self.kernels))

@@ -21,8 +21,8 @@ from forz.mirror.gate import Gate
 from forz.netlink import codec
 from forz.netlink.codec import BODY
 from forz.netlink.neighbors import Neighbor
+from forz.netlink.routes import Route
 from forz.protocol.messages import FE, Filter, Finding
-from forz.protocol.spots import Spot
 from forz.replication.image import Image
 from forz.replication.table import Refusal
 
@@ -83,7 +83,7 @@ class KernelBackend(KernelTable):
             self._local.dump_begins()
         return super().routes(family, image)
 
-    def look(self, spot: Spot) -> list[bytes] | None:
+    def look(self, spot: int) -> list[bytes] | None:
         self._drift.read()  # so that this look answers for all that has happened so far
         return super().look(spot)
 
@@ -91,7 +91,13 @@ class KernelBackend(KernelTable):
         requests = self._gate.split(batch)
         if not ordered:  # tables come sorted, and that is the order in which Linux's trie is slowest to fill
             requests = [each for start in range(_STRIDE) for each in requests[start::_STRIDE]]
-        return self._apply(requests)
+        return [each for each in self._apply(requests) if not self._went_with_its_link(each.request)]
+
+    def _went_with_its_link(self, request: bytes) -> bool:
+        """The CE's kernel announces each IPv6 route that a link takes down with it."""
+        hops = Route.parse(request).hops() if request[4] == codec.DELROUTE else []
+        link = self._host.inner.known().get(hops[0].device) if len(hops) == 1 else None
+        return link is not None and not link.up
 
     def repair(self, requests: list[bytes]) -> list[Refusal]:
         return self._apply(requests, self._retry)

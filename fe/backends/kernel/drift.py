@@ -9,7 +9,7 @@ from forz.mirror import kinds, sysctl
 from forz.netlink import codec, routes
 from forz.netlink.codec import BODY
 from forz.netlink.links import Link
-from forz.protocol.spots import Spot
+from forz.netlink.routes import Route
 
 _WATCHED = kinds.groups(kind for kind in kinds.BY_TYPE.values() if kind.watched)
 
@@ -18,9 +18,10 @@ class Drift:
     """The kernel drops the notifications that name us as their cause, but some name nobody."""
 
     def __init__(self, host: Host) -> None:
-        self._suspect, self._links = host.suspect, host.inner
+        self._suspect = host.suspect
         self._meant_down: set[int] = set()
         self._addresses: set[bytes] = set()
+        self._unaddressed: set[int] = set()
         self._monitor = Monitor(host.inner.netlink.namespace, _WATCHED)
         self._monitor.ignore(host.inner.netlink.port)
         asyncio.get_running_loop().add_reader(self._monitor, self.read)
@@ -29,6 +30,8 @@ class Drift:
         """Of a request about a link or an address."""
         if request[4] == codec.NEWADDR and request[BODY] == codec.INET6:
             self._addresses.add(request)
+        elif request[4] == codec.DELADDR:
+            self._unaddressed.add(codec.index_of(request))
         elif request[4] in (codec.NEWLINK, codec.DELLINK):
             link = Link.parse(request)
             (self._meant_down.discard if link.up or request[4] == codec.DELLINK else self._meant_down.add)(
@@ -37,9 +40,10 @@ class Drift:
 
     def read(self) -> None:
         notes, lost = self._monitor.read(5000)
-        for spot in {None} if lost else {self._spot(each) for each in notes if self._may_matter(each)}:
+        for spot in {0} if lost else {self._spot(each) for each in notes if self._may_matter(each)}:
             self._suspect(spot)
         self._addresses.clear()
+        self._unaddressed.clear()
 
     def _may_matter(self, note: bytes) -> bool:
         if codec.class_of(note) == codec.NEWLINK:
@@ -53,12 +57,18 @@ class Drift:
             return is_typed or routes.canonical(note, live_hops_only=False) is not None
         return note[4] != codec.NEWADDR or kinds.canonical(note) not in self._addresses
 
-    def _spot(self, note: bytes) -> Spot | None:
-        """What the kernel does by itself follows from a change to a link, or to its addresses."""
-        if codec.is_route(note) and codec.sender_of(note):
-            return None
+    def _spot(self, note: bytes) -> int:
+        """The link, if this is what follows by itself from a change to it. What is typed has none."""
+        if codec.class_of(note) == codec.NEWLINK:
+            return codec.index_of(note) if note[4] == codec.NEWLINK and Link.parse(note).up else 0
         if note[4] == codec.DELADDR:
-            link = self._links.known().get(codec.index_of(note))
-            if not link or link.up:
-                return None
-        return kinds.of(note).spot(note) if kinds.is_known(note) else None
+            index = codec.index_of(note)
+        elif (
+            codec.is_route(note) and not codec.sender_of(note) and len(hops := Route.parse(note).hops()) == 1
+        ):
+            index = hops[0].device
+        else:
+            return 0
+        if note[4] == codec.NEWROUTE:
+            return index if note[routes.PROTOCOL_OFFSET] == routes.PROTO_KERNEL else 0
+        return index if index in self._meant_down or index in self._unaddressed else 0
