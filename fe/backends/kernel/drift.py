@@ -61,7 +61,7 @@ class Drift:
         """The link, if this is what follows by itself from a change to it. What is typed has none."""
         if codec.class_of(note) == codec.NEWLINK:
             return codec.index_of(note) if note[4] == codec.NEWLINK and Link.parse(note).up else 0
-        if note[4] == codec.DELADDR:
+        if codec.class_of(note) == codec.NEWADDR:
             index = codec.index_of(note)
         elif (
             codec.is_route(note) and not codec.sender_of(note) and len(hops := Route.parse(note).hops()) == 1
@@ -69,6 +69,8 @@ class Drift:
             index = hops[0].device
         else:
             return 0
+        if note[4] == codec.NEWADDR:
+            return index
         if note[4] == codec.NEWROUTE:
             return index if note[routes.PROTOCOL_OFFSET] == routes.PROTO_KERNEL else 0
         return index if index in self._meant_down or index in self._unaddressed else 0
