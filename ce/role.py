@@ -84,7 +84,13 @@ class ControlElement:
 
         self._placement = Placement(peers, element.failures, self._ready_fes)
         context = Context(
-            element.options.id, devices, element.journal, element.failures, peers, self._placement.placed
+            element.options.id,
+            devices,
+            element.journal,
+            element.failures,
+            peers,
+            self._placement.placed,
+            lambda: feed.leader.log.head,
         )
         self._services = self._placement.services = (
             BfdService(context, settings.bfd_dplane),

@@ -46,6 +46,8 @@ class Context:
     reach: Reach
     placed: Callable[[], Awaitable[None]]
     """Waits until every FE that is present has taken its part as it is now, or raises ForzError."""
+    changes: Callable[[], int]
+    """A number that grows whenever the router's tables may have changed."""
 
 
 class Service:

@@ -44,9 +44,12 @@ class Inbound:
         return result
 
     def replay(self, process: int, buckets: set[int], families: Collection[int]) -> Iterator[bytes]:
-        """Each route as it is when its turn comes, so that live UPDATEs can go on beside this."""
-        for family in families:
-            for keys in self._slices(family, list(self.routes[family]), buckets):
+        """The routes that are there now, each as it is when its turn comes. Later ones go out live."""
+        return self._replay(process, buckets, {family: list(self.routes[family]) for family in families})
+
+    def _replay(self, process: int, buckets: set[int], held: dict[int, list[bytes]]) -> Iterator[bytes]:
+        for family, prefixes in held.items():
+            for keys in self._slices(family, prefixes, buckets):
                 groups: dict[Path, list[bytes]] = {}
                 for prefix, bucket in keys:
                     if prefix in self.routes[family] and process in self._shares.holders(bucket):

@@ -1,5 +1,6 @@
 """The header and the tag around every Forz message. docs/protocol.md is the specification."""
 
+import functools
 import hmac
 import itertools
 import struct
@@ -57,6 +58,18 @@ class Message(NamedTuple):
     payload: bytes
 
 
+@functools.lru_cache(maxsize=16)
+def _keyed(key: bytes) -> hmac.HMAC:
+    return hmac.new(key, digestmod="sha256")
+
+
+def _tag(key: bytes, signed: bytes) -> bytes:
+    """OpenSSL takes longer to set up an HMAC than to sign a small message, so one is copied."""
+    state = _keyed(key).copy()
+    state.update(signed)
+    return state.digest()[:TAG_BYTES]
+
+
 class Envelope:
     """Seals and opens messages for one run of one element. Safe to share between threads."""
 
@@ -70,7 +83,7 @@ class Envelope:
             VERSION, kind, self.ne, self.element, destination, keys.signing_id, self.run, next(self._counter)
         )
         signed = header + payload
-        return signed + hmac.digest(keys.signing, signed, "sha256")[:TAG_BYTES]
+        return signed + _tag(keys.signing, signed)
 
     def open(self, data: bytes) -> Message:
         """The message, if a holder of the key made it. Whether it is fresh is `Association`'s concern."""
@@ -85,6 +98,6 @@ class Envelope:
         if key is None:
             raise Rejected(Cause.WRONG_KEY, f"id {source} signs with key {key_id:08x}, which is not ours")
         signed = data[:-TAG_BYTES]
-        if not hmac.compare_digest(hmac.digest(key, signed, "sha256")[:TAG_BYTES], data[-TAG_BYTES:]):
+        if not hmac.compare_digest(_tag(key, signed), data[-TAG_BYTES:]):
             raise Rejected(Cause.ALTERED, "its authentication tag does not match its content")
         return Message(kind, source, destination, run, counter, signed[HEADER.size :])

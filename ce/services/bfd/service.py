@@ -22,19 +22,23 @@ class BfdService(Service):
         self._finder = ports.PortFinder(context.devices)
         self._offload = Offload(context, self._finder, bfdd_socket) if bfdd_socket else None
         self._declared = Declared()
+        self._changes, self._placed_at = context.changes, -1
         self._placed: list[BfdSession] = []
         self._unplaced: list[BfdSession] = []
         self._states: dict[str, str] = {}
 
     def configure(self, declared: Declared) -> None:
-        self._declared = declared
+        self._declared, self._placed_at = declared, -1
 
     def refresh(self) -> None:
+        if (changes := self._changes()) == self._placed_at:
+            return
         if self._declared.bfd:
             self._finder.read_ports()
         found = [(each, self._finder.place(each)) for each in self._declared.bfd]
         self._placed = [placed for _, placed in found if placed]
         self._unplaced = [each for each, placed in found if not placed]
+        self._placed_at = changes
 
     def assign(self, fe: int, part: Declared) -> Declared:
         """Every FE hears of those with no port, in case it runs one already."""

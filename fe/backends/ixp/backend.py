@@ -31,7 +31,7 @@ from forz.netlink.codec import ADDRESS_BYTES, BODY, INET, INET6
 from forz.netlink.links import NOARP, Link
 from forz.netlink.rules import Rule
 from forz.plugins import DEVICES
-from forz.protocol import mpls
+from forz.protocol import mpls, payload
 from forz.protocol.messages import Filter, Finding
 from forz.replication.image import FAMILY_BLOCKS, Image
 from forz.replication.table import Refusal
@@ -65,8 +65,8 @@ class IxpBackend(KernelBackend):
         self._matches: dict[int, list[Match]] = {INET: [], INET6: []}
         self._limits: dict[str, str] = {}
         self._faults: list[Finding] = []
-        self._backlogs: dict[int, deque[list[bytes]]] = {family: deque() for family in ADDRESS_BYTES}
-        """Routes of a first snapshot, which the device has and the kernel has yet to get."""
+        self._backlogs: dict[int, deque[bytes]] = {family: deque() for family in ADDRESS_BYTES}
+        """Routes of a first snapshot, which the device has and the kernel has yet to get. Compressed."""
         self._loading, self._may_defer, self._resolved = False, True, False
         self._settings: dict[str, str] = {}
         self._published: dict[int, tuple[Sequence[Match], bool]] = {}
@@ -110,7 +110,7 @@ class IxpBackend(KernelBackend):
         family = requests[0][BODY]
         if not self._mirrors[family].trusted:  # a port has come up. The longer we wait, the larger this dump
             deque(self._reconcile(family, Image()), maxlen=0)
-        self._backlogs[family].append(requests)
+        self._backlogs[family].append(payload.compress(b"".join(requests)))
         self._mirrors[family].take(requests)
         self._deferred = time.monotonic()
         self._worker.wake(self._deferred + _GATHER)
@@ -158,13 +158,13 @@ class IxpBackend(KernelBackend):
         return list(self._limits.values())
 
     def describe(self) -> dict[str, object]:
-        admissions = [mirror.admission for mirror in self._mirrors.values()]
+        mirrors = self._mirrors.values()
         return {
             "name": self._host.device,
-            "ready": all(mirror.trusted for mirror in self._mirrors.values()),
+            "ready": all(mirror.trusted for mirror in mirrors),
             "capacity": self.device.capacity.routes,
-            "routes": sum(each.admitted for each in admissions),
-            "left_out": sum(each.left_out for each in admissions),
+            "routes": sum(mirror.admitted for mirror in mirrors),
+            "left_out": sum(mirror.left_out for mirror in mirrors),
             **self.device.describe(),
         }
 
@@ -226,7 +226,7 @@ class IxpBackend(KernelBackend):
         return [family for family, backlog in self._backlogs.items() if backlog]
 
     def _catch_up(self, family: int) -> None:
-        requests = self._backlogs[family].popleft()
+        requests = self._gate.split(payload.expand(self._backlogs[family].popleft()))
         if refused := [each.request for each in self._write_through(requests)]:
             self._may_defer = self._loading = False  # so that the next comparison hears of them
             self._mirrors[family].take(refused, frozenset(refused))
@@ -324,7 +324,7 @@ class IxpBackend(KernelBackend):
                 self.device.set_exceptions(family, wanted[0], hash_ports=wanted[1])
             if mirror.wants_dump:
                 self._worker.wake(self._changed + _CALM)
-        full = any(mirror.admission.left_out for mirror in self._mirrors.values())
+        full = any(mirror.left_out for mirror in self._mirrors.values())
         self._limit(
             "routes", full, f"the shortest prefixes, since the device holds {self.device.capacity.routes:,}"
         )

@@ -4,7 +4,7 @@ It follows the requests that the kernel has taken. Where one does not show which
 wins, the prefix is left to the slow path until the kernel's next dump does show it.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import NamedTuple
 
 from fe.backends.ixp.admission import Admission
@@ -37,12 +37,14 @@ class Mirror:
         self.trusted = False
         """False from a change that may have had silent effects, until a dump that began after it."""
         self.wants_dump = True
-        self.admission = Admission(device.capacity.routes)
+        self.admitted = self.left_out = 0
         self.held: dict[int, Entry] = {}
         self.local_table: set[int] = set()
         """The prefixes of configured routes in the local table, which can outrank longer ones."""
         self._family, self._device, self._hops = family, device, hops
         self._end = DST_OFFSET + codec.ADDRESS_BYTES[family]
+        self._admission: Admission | None = None
+        """Only once the device has been too small, since it keeps a copy of the table."""
         self._pinned: dict[int, int] = {}
         self._pending: dict[int, int | None] = {}
         self._entries: dict[bytes, Entry] = {}
@@ -96,7 +98,20 @@ class Mirror:
         changes, self._pending = self._pending, {}
         changes.update({key: hop for key, hop in self._pinned.items() if key in changes})
         if changes:
-            self._device.update_routes(self._family, self.admission.update(changes))
+            self._device.update_routes(self._family, self._admit(changes))
+
+    def _admit(self, changes: dict[int, int | None]) -> dict[int, int | None]:
+        capacity, unsure = self._device.capacity.routes, dict[int, int | None]()
+        if self._admission is None:
+            self.admitted = len(self.held) + sum(key not in self.held for key in self._pinned)
+            if self.admitted <= capacity:
+                return changes
+            there = {key: entry.hop for key, entry in self.held.items()} | self._pinned
+            self._admission, unsure = Admission(capacity), dict.fromkeys(changes)
+            self._admission.update({key: hop for key, hop in there.items() if key not in changes})
+        made = unsure | self._admission.update(changes)
+        self.admitted, self.left_out = self._admission.admitted, self._admission.left_out
+        return made
 
     def reconcile(self, dump: Iterator[None], image: Image) -> Iterator[None]:
         """Run a dump of the kernel into `image`, and take its word for all that has not changed since."""
@@ -107,7 +122,9 @@ class Mirror:
             fresh: dict[int, Entry] = {}
             local: set[int] = set()
             first = FIRST_BLOCK[self._family]
-            for count, block in enumerate(filter(None, image.blocks[first : first + FAMILY_BLOCKS]), 1):
+            blocks = list(filter(None, image.blocks[first : first + FAMILY_BLOCKS]))
+            is_same = yield from self._matches(blocks, touched, local)
+            for count, block in enumerate([] if is_same else blocks, 1):
                 self._read(codec.split(bytes(block)), fresh, local)
                 if count % _BLOCKS_A_SLICE == 0 and len(fresh) > 1000:
                     yield
@@ -117,8 +134,23 @@ class Mirror:
         finally:
             self._dumps = [each for each in self._dumps if each is not touched]
         if epoch == self._epoch:
-            self._adopt(fresh, touched)
+            self._adopt(self.held if is_same else fresh, touched)
             self.local_table, self.trusted = local, True
+
+    def _matches(
+        self, blocks: list[bytearray], touched: set[int], local: set[int]
+    ) -> Generator[None, None, bool]:
+        """Whether a dump has just what is held. Nearly all do, and this takes no second table to find."""
+        total = 0
+        for count, block in enumerate(blocks, 1):
+            found: dict[int, Entry] = {}
+            self._read(codec.split(bytes(block)), found, local)
+            if touched or not found.items() <= self.held.items():
+                return False
+            total += len(found)
+            if count % _BLOCKS_A_SLICE == 0 and total > 1000:
+                yield
+        return total == len(self.held) and not touched
 
     def next_hops(self) -> set[int] | None:
         """Those in use. None while a dump under way may hold others."""
@@ -152,7 +184,7 @@ class Mirror:
 
     def _adopt(self, fresh: dict[int, Entry], touched: set[int]) -> None:
         held = self.held
-        if fresh != held:
+        if fresh is not held and fresh != held:
             for key in held.keys() - fresh.keys() - touched:
                 del held[key]
                 self._pending[key] = None

@@ -14,6 +14,23 @@ from fe.backends.ixp.api import SLOW
 
 GROUPED = 0x8000
 Table = NDArray[np.uint16]
+_PART_BITS, _MAX_WRONG = 4, 1000
+_PART = 1 << 24 - _PART_BITS
+
+
+def _first_level(start: int, keys: NDArray[np.int64], hops: Table) -> Table:
+    """One part of it, made afresh from the routes."""
+    right, lengths = np.zeros(_PART, np.uint16), keys.astype(np.uint8)
+    near = (lengths < _PART_BITS) | (keys >> 40 - _PART_BITS == start // _PART)
+    places, hops, lengths = keys[near] >> 16, hops[near], lengths[near]
+    for length in np.unique(lengths[lengths <= 24]).tolist():
+        chosen, shift = lengths == length, 24 - length
+        if length >= _PART_BITS:
+            right.reshape(-1, 1 << shift)[places[chosen] - start >> shift] = hops[chosen, None]
+        else:
+            for hop in hops[chosen & (places >> shift == start >> shift)]:
+                right[:] = hop
+    return right
 
 
 class Trie:
@@ -58,19 +75,19 @@ class Trie:
         """Returns the first address of each /24 that was wrong."""
         keys = np.fromiter(self.routes, np.int64, len(self.routes))
         hops = np.fromiter(self.routes.values(), np.uint16, len(keys))
-        right, lengths = np.zeros(2**24, np.uint16), keys & 0xFF
-        for length in sorted(set(lengths[lengths <= 24].tolist())):
-            chosen = lengths == length
-            right.reshape(-1, 1 << 24 - length)[keys[chosen] >> 40 - length] = hops[chosen, None]
-        wrong = set()
-        for place, group in self._groups.items():
-            self._under[place], right[place] = int(right[place]), GROUPED | group
-            if not np.array_equal(self._second[group], row := self._row(place)):
-                self._second[group] = row
-                wrong.add(place)
-        differing = np.flatnonzero(self._first != right)
-        self._first[differing] = right[differing]
-        return [place << 8 for place in sorted(wrong.union(differing[:1000].tolist()))]
+        wrong: set[int] = set()
+        for start in range(0, 2**24, _PART):
+            right = _first_level(start, keys, hops)
+            for place in (each for each in self._groups if start <= each < start + _PART):
+                group = self._groups[place]
+                self._under[place], right[place - start] = int(right[place - start]), GROUPED | group
+                if not np.array_equal(self._second[group], row := self._row(place)):
+                    self._second[group] = row
+                    wrong.add(place)
+            differing = np.flatnonzero(self._first[start : start + _PART] != right)
+            self._first[start + differing] = right[differing]
+            wrong.update((start + differing[: max(_MAX_WRONG - len(wrong), 0)]).tolist())
+        return [place << 8 for place in sorted(wrong)]
 
     def _cover(self, key: int) -> tuple[int, int]:
         address = key >> 8
