@@ -8,6 +8,19 @@ from forz.netlink.codec import BODY, CREATE, INET, INET6, REPLACE, U32
 from forz.netlink.describe import Names
 
 
+@codec.remembered
+def _canonical(message: bytes) -> bytes | None:
+    family, length, _, scope, index = IFADDR.unpack_from(message, BODY)
+    if index >= naming.HELPER_BASE:
+        return None
+    found = addresses.attributes(message)
+    flags = codec.number(found.get(FLAGS, b"")) & addresses.NO_PREFIX_ROUTE
+    kept = {kind: found[kind] for kind in (ADDRESS, LOCAL, BROADCAST, METRIC) if kind in found}
+    kept[FLAGS] = U32.pack(flags | (addresses.NO_DAD if family == INET6 else 0))
+    body = IFADDR.pack(family, length, 0, scope, index) + codec.pack(kept)
+    return codec.message(codec.NEWADDR, CREATE | REPLACE, body)
+
+
 class Addresses(Kind):
     name, new, header = "address", codec.NEWADDR, IFADDR.size
     groups = (5, 9)
@@ -19,15 +32,7 @@ class Addresses(Kind):
     )
 
     def canonical(self, message: bytes) -> bytes | None:
-        family, length, _, scope, index = IFADDR.unpack_from(message, BODY)
-        if index >= naming.HELPER_BASE:
-            return None
-        found = self.attributes(message)
-        flags = codec.number(found.get(FLAGS, b"")) & addresses.NO_PREFIX_ROUTE
-        kept = {kind: found[kind] for kind in (ADDRESS, LOCAL, BROADCAST, METRIC) if kind in found}
-        kept[FLAGS] = U32.pack(flags | (addresses.NO_DAD if family == INET6 else 0))
-        body = IFADDR.pack(family, length, 0, scope, index) + codec.pack(kept)
-        return codec.message(self.new, CREATE | REPLACE, body)
+        return _canonical(message)
 
     def key(self, request: bytes) -> Key:
         """All that the kernel cannot change in place."""

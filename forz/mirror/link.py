@@ -10,6 +10,11 @@ from forz.netlink.links import IFINFO, LOWER_UP, NOARP, UP, Link
 _NEW_MTU = 1500
 
 
+@codec.remembered
+def _canonical(message: bytes) -> bytes | None:
+    return Link.parse(message).canonical()
+
+
 class Links(Kind):
     name, new, header = "link", codec.NEWLINK, IFINFO.size
     families = (0,)
@@ -21,7 +26,7 @@ class Links(Kind):
     )
 
     def canonical(self, message: bytes) -> bytes | None:
-        return Link.parse(message).canonical()
+        return _canonical(message)
 
     def key(self, request: bytes) -> Key:
         return self.new, request[BODY + 4 : BODY + 8]
@@ -34,6 +39,9 @@ class Links(Kind):
 
     def link_of(self, request: bytes) -> int:
         return codec.index_of(request)
+
+    def dumps(self) -> list[bytes]:
+        return [bytes(self.header) + links.NO_STATISTICS]
 
     def dumps_at(self, link: int) -> list[bytes]:
         """A link is asked for by its index."""

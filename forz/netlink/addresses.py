@@ -32,6 +32,7 @@ class Address:
     routed: bool
 
     @staticmethod
+    @codec.remembered
     def parse(request: bytes) -> "Address":
         family, length, _, _, index = IFADDR.unpack_from(request, BODY)
         get = attributes(request).get

@@ -1,11 +1,15 @@
 """The framing of rtnetlink: messages and attributes, little-endian."""
 
+import functools
 import struct
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 from forz.errors import malformed
 
 HEADER = struct.Struct("<IHHII")
+T = TypeVar("T")
+_REMEMBERED, _LONGEST_REMEMBERED = 4096, 4096
 BODY = HEADER.size
 U32 = struct.Struct("<I")
 _ATTRIBUTE = struct.Struct("<HH")
@@ -44,6 +48,17 @@ def pack(attributes: Mapping[int, bytes], nested: tuple[int, ...] = ()) -> bytes
     return b"".join(
         attribute(kind | NESTED if kind in nested else kind, attributes[kind]) for kind in sorted(attributes)
     )
+
+
+def remembered(read: Callable[[bytes], T]) -> Callable[[bytes], T]:
+    """For a pure function of a message's body. Each dump of a large router repeats most of the last one."""
+    cached = functools.lru_cache(_REMEMBERED)(lambda body: read(bytes(BODY) + body))
+
+    @functools.wraps(read)
+    def recall(netlink: bytes) -> T:
+        return cached(netlink[BODY:]) if BODY < len(netlink) <= _LONGEST_REMEMBERED else read(netlink)
+
+    return recall
 
 
 def attribute_list(data: bytes, offset: int = 0) -> list[tuple[int, bytes]]:

@@ -65,6 +65,7 @@ class Link:
     """Like `parent`, but also where that is in another namespace."""
 
     @staticmethod
+    @codec.remembered
     def parse(netlink: bytes) -> "Link":
         if len(netlink) < BODY + IFINFO.size:
             raise malformed("a link message is cut short")

@@ -51,18 +51,26 @@ _Part = tuple[int, bytes | tuple[bytes | None, ...]]
 def by_interface(links: Iterable[bytes], neighbor_tables: Iterable[bytes]) -> dict[str, Mapping[str, str]]:
     """From a dump of each. Interfaces with the same values share one mapping."""
     timers: dict[int, list[_Part]] = {}
-    for message in neighbor_tables:
-        get = codec.attributes(codec.attributes(message, BODY + 4).get(_PARAMETERS, b"")).get
-        if message[BODY] in _FOLDERS:
-            values = tuple([get(kind) for kind, _ in _NEIGHBORS.values()])
-            timers.setdefault(codec.number(get(_INDEX, b"")), []).append((message[BODY], values))
-    found = {}
-    for message in links:
-        get = codec.attributes(message, BODY + IFINFO.size).get
-        families = codec.attributes(get(_BY_FAMILY, b""))
-        arrays = [(n, codec.attributes(families.get(n, b"")).get(kind, b"")) for n, kind in _ARRAYS.items()]
-        found[codec.string(get(IFNAME, b""))] = _values((*arrays, *timers.get(codec.index_of(message), ())))
-    return found
+    for index, part in (_timers(each) for each in neighbor_tables if each[BODY] in _FOLDERS):
+        timers.setdefault(index, []).append(part)
+    return {name: _values((*arrays, *timers.get(index, ()))) for index, name, arrays in map(_arrays, links)}
+
+
+@codec.remembered
+def _timers(message: bytes) -> tuple[int, _Part]:
+    get = codec.attributes(codec.attributes(message, BODY + 4).get(_PARAMETERS, b"")).get
+    return codec.number(get(_INDEX, b"")), (
+        message[BODY],
+        tuple(get(kind) for kind, _ in _NEIGHBORS.values()),
+    )
+
+
+@codec.remembered
+def _arrays(message: bytes) -> tuple[int, str, tuple[_Part, ...]]:
+    get = codec.attributes(message, BODY + IFINFO.size).get
+    families = codec.attributes(get(_BY_FAMILY, b""))
+    arrays = ((n, codec.attributes(families.get(n, b"")).get(kind, b"")) for n, kind in _ARRAYS.items())
+    return codec.index_of(message), codec.string(get(IFNAME, b"")), tuple(arrays)
 
 
 @functools.lru_cache(maxsize=256)

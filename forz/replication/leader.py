@@ -22,14 +22,14 @@ _MAX_IMAGES, _IMAGE_GRACE = 3, 0.5
 _CALM, _ROUTINE_CALM = 0.1, 2.0
 _PATIENCE, _ROUTINE_PATIENCE = 6.0, 120.0
 _SNAPSHOT_IN_DUMPS = 6
-_SECONDS_A_ROUTE, _ROUTES_AN_OBJECT = 2e-6, 50
+_SECONDS_A_ROUTE, _ROUTES_AN_OBJECT = 2e-6, 100
 
 
 @dataclass(frozen=True)
 class Policy:
     hold: HoldRule = field(default_factory=HoldRule)
     compare_interval: float = 10.0
-    small: int = 5000
+    small: int = 10_000
     """In routes. A router of up to this size is compared whole after any silent change: that costs little."""
 
 

@@ -148,7 +148,7 @@ class Ce(Daemon):
         kernel.listen_anew()
         delivery = Delivery(Log(self.envelope.run, log_bytes), self.send, self.publish, self.transport.traits)
         # The slow timer is off, so that it cannot hide a repair that nothing asked for.
-        policy = Policy(HOLD, compare_interval=1e9, small=0 if world.is_large else 5000)
+        policy = Policy(HOLD, compare_interval=1e9, small=0 if world.is_large else 10_000)
         self.leader = Leader(kernel, kernel.lineage(), delivery, policy)
 
     def membership(self, member, joined):
