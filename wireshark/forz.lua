@@ -13,7 +13,7 @@ local TYPES = {
     [0x19] = "SHARE", [0x20] = "DATA", [0x21] = "REDIRECT", [0x30] = "SOLICIT", [0x31] = "ANNOUNCE",
     [0x32] = "ORDER", [0x40] = "DATA_TEST", [0x50] = "FABRIC_TEST",
 }
-local ENTRIES = { "CHANGES", "BEGIN", "END", "EXTENSIONS", "TREATMENT" }
+local ENTRIES = { "CHANGES", "BEGIN", "END", "EXTENSIONS", "TREATMENT", "SPOT_CHECK" }
 local GROUPS = { [0xfffd] = "all FEs", [0xfffe] = "all CEs", [0xffff] = "all" }
 local HEADER, TAG, OFFLOAD, MAX_MESSAGE = 28, 16, 10, 16 * 1024 * 1024
 local MAX_NESTING, MAX_SHOWN_ITEMS, MAX_SHOWN_NETLINK = 16, 2000, 200

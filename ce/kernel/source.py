@@ -100,8 +100,9 @@ class KernelSource(KernelTable):
             self.uses.dump_ends()
 
     def look(self, spot: int) -> list[bytes] | None:
-        found = super().look(spot)
-        return None if found is None else self._capture.looked(found)
+        if (found := super().look(spot)) is not None:
+            self._renewals += self._capture.looked(found)
+        return found
 
     def has_lost_count(self) -> bool:
         return self._capture.has_lost_count

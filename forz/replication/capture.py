@@ -48,13 +48,18 @@ class Capture:
     def looked(self, found: list[bytes]) -> list[bytes]:
         """Learn which nexthops a link has taken along, and whether routes may have gone too.
 
-        Returns what FEs should find there. Linux announces its own IPv6 addresses only once they are usable.
+        Returns the requests that FEs lack: Linux announces its own IPv6 addresses only once they are usable.
         """
         there = [each for each in found if each[4] == codec.NEWNEXTHOP]
         gone = {key for key in self._memory.known if key[0] == codec.NEWNEXTHOP} - set(map(kinds.key, there))
         self._memory.known -= gone
         self.has_lost_count |= not self._dependents.nexthops <= set(map(nexthops.identity, there))
-        return [each for each in found if each[4] != codec.NEWADDR or kinds.key(each) in self._memory.known]
+        addresses = {
+            kinds.key(each): each for each in found if (each[4], each[BODY]) == (codec.NEWADDR, INET6)
+        }
+        unannounced = [each for key, each in addresses.items() if key not in self._memory.known]
+        self._memory.known.update(addresses)
+        return unannounced
 
     def overflowed(self) -> None:
         self._memory.sent.clear()

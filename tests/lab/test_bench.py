@@ -13,6 +13,9 @@ from tests.lab.harness import forz
         ("transport --sweep los", "Did you mean loss?"),
         ("transport --table /nonexistent", "cannot read the table /nonexistent"),
         ("install --system quagga", "there is no system 'quagga'"),
+        ("scale --ports 8,x", "--ports takes whole numbers from 1 to 1023"),
+        ("scale --fes 200 --ports 1000", "up to 8,192 ports in all"),
+        ("convergence --job carier", "Did you mean carrier?"),
         ("install --routes 10 --out /proc/none", "cannot make the directory"),
     ],
 )

@@ -91,8 +91,11 @@ class Kernel:
             yield
 
     def look(self, spot):
-        own = self.things.get((codec.NEWLINK, U32.pack(spot)))
-        return own and self._capture.looked([own, *sorted(self.nexthops())])
+        if (own := self.things.get((codec.NEWLINK, U32.pack(spot)))) is None:
+            return None
+        found = [own, *sorted(self.nexthops())]
+        self._capture.looked(found)
+        return found
 
     def nexthops(self, device=0):
         found = (thing for key, thing in self.things.items() if key[0] == codec.NEWNEXTHOP)

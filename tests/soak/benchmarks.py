@@ -128,3 +128,16 @@ def test_a_replay_with_every_transport(tmp_path):
     result = json.loads((tmp_path / "replay.json").read_text())
     assert (result["changes"], len(result["results"])) == (5, 4)
     assert all(row["worst_lag_ms"] >= row["median_lag_ms"] > 0 for row in result["results"])
+
+
+def test_bench_scale(tmp_path):
+    result = result_of("scale", "--fes 2 --ports 2,5 --seconds 1", tmp_path)
+    assert [(row["ports"], row["lost"]) for row in result["results"]] == [(4, 0), (10, 0)]
+    assert all(row["port_down_cpu"] > 0 and row["idle_cores"] > 0 for row in result["results"])
+
+
+def test_bench_convergence(tmp_path):
+    rows = result_of("convergence", "--routes 2000 --runs 2", tmp_path)["results"]
+    assert [row["job"] for row in rows] == ["carrier", "carrier", "flap", "bfd", "bfd"]
+    assert [row["job"] for row in rows if row["cpu_over_dump"]] == ["flap"]
+    assert all(len(row["samples"]) == 2 for row in rows)

@@ -1,5 +1,6 @@
 """Gives the CE's requests to this FE's kernel. All but those about links go in unchanged."""
 
+import errno
 import itertools
 import operator
 import struct
@@ -21,7 +22,7 @@ from forz.mirror.gate import Gate
 from forz.netlink import codec
 from forz.netlink.codec import BODY
 from forz.netlink.neighbors import Neighbor
-from forz.netlink.routes import Route
+from forz.netlink.routes import PROTO_KERNEL, Route
 from forz.protocol.messages import FE, Filter, Finding
 from forz.replication.image import Image
 from forz.replication.table import Refusal
@@ -91,13 +92,19 @@ class KernelBackend(KernelTable):
         requests = self._gate.split(batch)
         if not ordered:  # tables come sorted, and that is the order in which Linux's trie is slowest to fill
             requests = [each for start in range(_STRIDE) for each in requests[start::_STRIDE]]
-        return [each for each in self._apply(requests) if not self._went_with_its_link(each.request)]
+        return [each for each in self._apply(requests) if not self._has_gone_already(each)]
 
-    def _went_with_its_link(self, request: bytes) -> bool:
-        """The CE's kernel announces each IPv6 route that a link takes down with it."""
-        hops = Route.parse(request).hops() if request[4] == codec.DELROUTE else []
-        link = self._host.inner.known().get(hops[0].device) if len(hops) == 1 else None
-        return link is not None and not link.up
+    def _has_gone_already(self, refusal: Refusal) -> bool:
+        """The CE's kernel announces each IPv6 route that goes with a link or an address."""
+        if (refusal.request[4], refusal.errno) != (codec.DELROUTE, errno.ESRCH):
+            return False
+        route = Route.parse(refusal.request)
+        link = self._host.inner.known().get(hops[0].device) if len(hops := route.hops()) == 1 else None
+        return (
+            link is not None
+            and route.family == codec.INET6
+            and (not link.up or route.protocol == PROTO_KERNEL)
+        )
 
     def repair(self, requests: list[bytes]) -> list[Refusal]:
         return self._apply(requests, self._retry)
