@@ -35,7 +35,7 @@ def program() -> daemon.Program[Settings]:
     )  # fmt: skip
     add(
         "--compare-interval", type=number(0.1), default=Policy.compare_interval, metavar="S",
-        help="between routine comparisons of the tables; a large table stretches it (default: 10)",
+        help="between routine comparisons of the tables; a large router stretches it (default: 10)",
     )  # fmt: skip
     add(
         "--norm-rate", type=options.rate, default=Tuning.norm_rate, metavar="RATE",
