@@ -11,7 +11,7 @@ from ce.kernel.source import KernelSource
 from ce.vifs.taps import Vifs
 from forz import naming
 from forz.linux import tap
-from forz.linux.devices import Devices
+from forz.linux.link_cache import LinkCache
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.protocol.messages import Port
@@ -259,7 +259,7 @@ def test_a_vif_that_is_set_up_the_moment_it_appears_stays_up(build, monkeypatch)
         return descriptor
 
     async def create():
-        devices = Devices(Netlink(Namespace(lab.ce.node.path)))
+        devices = LinkCache(Netlink(Namespace(lab.ce.node.path)))
         keeper = SimpleNamespace(attach=lambda *_: None)
         vifs = Vifs(devices, KernelSource(devices, 2**20), keeper, Failures(Journal()))
         port = Port(naming.port_index(1, 1), "p1", True, False, False, 1500, bytes.fromhex("00005e005301"))
