@@ -13,7 +13,6 @@ from forz.netlink.codec import BODY, CREATE, INET, INET6, REPLACE, number
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
 from forz.protocol.messages import Detour
-from forz.replication import plan
 from forz.replication.image import BLOCKS, FAMILY_BLOCKS, FIRST_BLOCK, Image, block_of
 from forz.replication.table import Layer, Refusal, Sink
 
@@ -22,6 +21,11 @@ _MULTIPATH = routes.MULTIPATH.to_bytes(2, "little")
 
 def _replacing(request: bytes) -> bytes:
     return codec.message(codec.NEWROUTE, CREATE | REPLACE, request[BODY:])
+
+
+def _shadows(earlier: bytes, route: bytes) -> bool:
+    is_near = routes.destination(earlier) == routes.destination(route)
+    return is_near and Route.parse(earlier).slot() == Route.parse(route).slot()
 
 
 class Detours(Layer):
@@ -153,28 +157,27 @@ class Detours(Layer):
         return [_replacing(new) for now, new in changes.items() if new != now]
 
     def _find(self) -> Iterator[None]:
-        image, self._touched = Image(), set()
+        image, dead, self._touched = Image(), self._dead, set()
         for family in (INET, INET6):
             yield from self.routes(family, image)
-        verdicts: dict[bytes, bool] = {}
+        shapes: dict[bytes, tuple[bytes, bytes]] = {}
         for index in (index for index in range(BLOCKS) if _MULTIPATH in image.blocks[index]):
+            if dead != self._dead:  # `avoid` has asked for another search
+                return
             requests, found = [], codec.split(bytes(image.blocks[index]))
             for place, route in enumerate(found):
                 destination = routes.destination(route)
-                tail = route[routes.DST_OFFSET + len(destination) :]
-                if tail not in verdicts:
-                    verdicts[tail] = routes.MULTIPATH in Route.parse(route).attributes
+                end = routes.DST_OFFSET + len(destination)
+                if (shape := route[: routes.DST_OFFSET] + route[end:]) not in shapes:
+                    pruned = self._pruned(route)
+                    shapes[shape] = pruned[: routes.DST_OFFSET], pruned[end:]
+                pruned = destination.join(shapes[shape])
                 if (
-                    not verdicts[tail]
-                    or destination in self._touched
-                    or route in self._routes.get(destination, {}).values()
+                    pruned != route
+                    and destination not in self._touched
+                    and route not in self._routes.get(destination, {}).values()
+                    and not (place and _shadows(found[place - 1], route))
                 ):
-                    continue
-                earlier = plan.grouped(found[max(place - 1, 0) : place], routes.destination).get(
-                    destination, []
-                )
-                shadowed = any(Route.parse(each).slot() == Route.parse(route).slot() for each in earlier)
-                if not shadowed and (pruned := self._pruned(route)) != route:
                     self._routes.setdefault(destination, {})[pruned] = route
                     requests.append(_replacing(pruned))
             if requests:

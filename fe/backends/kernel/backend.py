@@ -38,6 +38,7 @@ _SYSCTLS = {
 }
 _NOT_PREFERRED = codec.attribute(6, struct.pack("<4I", 0, 2**32 - 1, 0, 0))
 """An address's lifetimes, with which it is used as a source only if there is no other."""
+_OLD_STYLE = "ipv4/nexthop_compat_mode"
 _STRIDE = 7
 _ROUTE_TYPES = frozenset((codec.NEWROUTE, codec.DELROUTE))
 
@@ -132,9 +133,21 @@ class KernelBackend(KernelTable):
                 ):
                     self._punt.update()
             else:
-                refusals += retry(self.netlink.write(list(map(self._adapted, run))))
+                refusals += retry(self._write(list(map(self._adapted, run))))
                 self._host.progress()
         return refusals
+
+    def _write(self, requests: list[bytes]) -> list[Refusal]:
+        """In the old style, Linux announces each route of a replaced nexthop: a second's work for a table."""
+        is_noisy = any(each[4] == codec.NEWNEXTHOP for each in requests)
+        mode = sysctl.read(self._namespace, [_OLD_STYLE]) if is_noisy else {}
+        if mode.get(_OLD_STYLE) != "1":
+            return self.netlink.write(requests)
+        sysctl.write(self._namespace, {_OLD_STYLE: "0"})
+        try:
+            return self.netlink.write(requests)
+        finally:
+            sysctl.write(self._namespace, mode)
 
     def _adapted(self, request: bytes) -> bytes:
         if codec.class_of(request) == codec.NEWRULE:
