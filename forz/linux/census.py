@@ -15,7 +15,7 @@ from forz.netlink.codec import INET, INET6
 _GROUPS = {INET: (5, 7), INET6: (9, 11)}
 """Addresses and routes."""
 _BUFFER, _MAX_NOTES = 2**18, 10_000
-_TABLE = re.compile(r"^(\w[\w ]*):$.*?Prefixes: +(\d+)", re.MULTILINE | re.DOTALL)
+_TABLE = re.compile(r"^(Main|Local|Id \d+):$.*?Prefixes: +(\d+)", re.MULTILINE | re.DOTALL)
 _SLOW_TO_COUNT = 50_000
 
 
@@ -32,6 +32,11 @@ def at_least(namespace: Namespace, family: int) -> int:
         text = Path("/proc/thread-self/net", "fib_triestat" if family == INET else "rt6_stats").read_text()
     if family == INET6:  # its prefixes, since the hops of one message count as several routes
         return int(text.split()[1], 16)
+    return prefixes_in(text)
+
+
+def prefixes_in(text: str) -> int:
+    """Of /proc/net/fib_triestat, where some kernels add a section of counters to each table."""
     tables = {name: int(count) for name, count in _TABLE.findall(text)}
     return max(tables.pop("Main", 0), tables.pop("Local", 0)) + sum(tables.values())  # those may be one trie
 

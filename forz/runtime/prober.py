@@ -25,7 +25,9 @@ from forz.runtime.sockets import SocketThread
 
 _ETHERTYPE = 0x88B5
 _HEAD = b"\xff" * 6 + b"\x02" + bytes(5) + _ETHERTYPE.to_bytes(2)
-_LONGEST, _DEVICE, _ATTEMPTS = 65_000, 2, 20
+_LONGEST, _ATTEMPTS = 65_000, 20
+_DEVICE = naming.HELPER_BASE
+"""Older kernels refuse an index that is in use in the daemon's own namespace."""
 _WAYS = {Type.CHECKED: reach.CONTROL, Type.DATA_TEST: reach.DATA, Type.FABRIC_TEST: reach.FABRIC}
 _SMALL = b"\0"
 
