@@ -287,6 +287,9 @@ class Port:
     addresses: bytes = b""
     reasons: list[str] | UnsetType = UNSET
     """Why it goes by the CE, if it does."""
+    speed: Whole | UnsetType = UNSET
+    """In Mbit/s, if its driver knows."""
+    half_duplex: bool | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         _require(naming.is_port(self.index), "not a port's index")
