@@ -13,6 +13,7 @@ from forz import naming
 from forz.errors import ForzError
 from forz.protocol import spots
 from forz.protocol.association import Joined, Left, Lost
+from forz.protocol.management import LOG, MULTICAST, Loss
 from forz.protocol.messages import FE, Finding, Outcome, Port, Report, Roll
 from forz.protocol.treatment import FEATURE
 from forz.runtime import views
@@ -24,6 +25,10 @@ _SILENT_AFTER = 3.0
 """An FE acknowledges at least once a second."""
 _NO_ACKNOWLEDGEMENTS = (
     "its acknowledgements have stopped: it is stuck, or the control network loses what {0} sends to {1}"
+)
+_NO_MULTICAST = (
+    "the log's multicast does not reach it, so it is served by unicast. "
+    "Check the switch's IGMP snooping and querier, or use the transport tcp"
 )
 _EVENTS = {
     "snapshot": "{} has fallen too far behind the log, and gets a snapshot",
@@ -157,20 +162,28 @@ class Fes:
         outcome, log = self.outcome(fe), self._leader.log
         waiting = log.changes_after(cursor.installed) if cursor.start else 0
         caught_up = bool(cursor.start) and not cursor.ack.doubt and not waiting
-        is_silent = time.monotonic() - self._heard.get(fe, 0) > max(
-            _SILENT_AFTER, profile.dead if profile else 0
-        )
-        troubles = [
-            _NO_ACKNOWLEDGEMENTS.format(self._element.options.name, name)
-        ] * is_silent + self._problems.get(fe, [])
+        silence = [_NO_ACKNOWLEDGEMENTS.format(self._element.options.name, name)] * self._is_silent(fe)
+        troubles = silence + self._problems.get(fe, [])
         state = views.IMPAIRED if troubles else views.fe_state(outcome, caught_up)
         return views.element_row(fe, name, FE, state, profile) | {
             "routes": cursor.ack.routes if outcome.number else None,
             "lag": waiting,
             "lag_seconds": round(log.age_after(cursor.installed, time.monotonic()), 3) if waiting else 0.0,
-            "warnings": troubles + cursor.report.warnings,
+            "warnings": troubles + [_NO_MULTICAST] * cursor.hearing.is_deaf + cursor.report.warnings,
             **views.outcome_fields(outcome),
         }
+
+    def losses(self) -> list[Loss]:
+        own, name, cursors = self._element.options.name, self.roster.name, self._leader.cursors
+        return [Loss(name(fe), own, LOG) for fe in cursors if self._is_silent(fe)] + [
+            Loss(own, name(fe), MULTICAST) for fe, each in cursors.items() if each.hearing.is_deaf
+        ]
+
+    def _is_silent(self, fe: int) -> bool:
+        member = self._element.members.get(fe)
+        return time.monotonic() - self._heard.get(fe, 0) > max(
+            _SILENT_AFTER, member.profile.dead if member else 0
+        )
 
     def _reported(self, fe: int, report: Report, previous: Report) -> None:
         name, journal = self.roster.name(fe), self._element.journal

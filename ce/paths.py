@@ -39,7 +39,9 @@ class Paths:
         try:
             if check:
                 self._lanes.check()
-            self._lanes.follow(self._wanted())
+            wanted = self._wanted()
+            self._element.fabric.cover(set(map(naming.owner_of, (*wanted, *self._lanes.made))))
+            self._lanes.follow(wanted)
             self._problem, prober = "", self._element.health.prober
             prober.has_lanes = bool(self._lanes.made)
             ports = (link for link in self._watch.links.values() if naming.is_port(link.index) and link.up)

@@ -33,6 +33,7 @@ from forz.protocol import declared, messages, payload
 from forz.protocol.association import Joined, Left, Lost
 from forz.protocol.declared import Bgp
 from forz.protocol.envelope import Message, Type
+from forz.protocol.management import LOG, Loss
 from forz.protocol.messages import CE, FE, PROCESS, News
 from forz.protocol.transport import Tuning
 from forz.replication.leader import Policy
@@ -153,6 +154,11 @@ class ControlElement:
 
     def port_names(self) -> list[str]:
         return [link.altname for link in self._devices.all() if naming.is_port(link.index)]
+
+    def losses(self) -> list[Loss]:
+        own, team = self._element.options.name, self._peers.team
+        silent = [Loss(self._peers.names[n], own, LOG) for n in (team.silent() if team else ())]
+        return silent + (self._fes.losses() if self._peers.is_lead else [])
 
     def reconfigure(self, options: Options, settings: Settings) -> None:
         wanted = declared.load(options.declared)

@@ -34,10 +34,11 @@ from forz.plugins import BACKENDS, TRANSPORTS
 from forz.protocol import mpls, payload, services, spots
 from forz.protocol.association import Joined, Left, Lost, Member
 from forz.protocol.envelope import ALL_CES, Message, Type
-from forz.protocol.frames import FABRIC_OVERHEAD
+from forz.protocol.management import Loss
 from forz.protocol.messages import FE, Detour, Filter, News
 from forz.protocol.transport import Tuning
 from forz.replication.follower import Follower
+from forz.runtime import fabric
 from forz.runtime.api import Command
 from forz.runtime.element import Element
 from forz.runtime.options import Options
@@ -139,6 +140,9 @@ class ForwardingElement:
 
     def port_names(self) -> list[str]:
         return [link.altname for link in self._ports.links.values()]
+
+    def losses(self) -> list[Loss]:
+        return []
 
     def reconfigure(self, options: Options, settings: Settings) -> None:
         self._ports.choose(settings.ports)
@@ -295,6 +299,7 @@ class ForwardingElement:
         self._backend.links_changed()
         self._treater.refresh()
         links = [link for link in self._devices.all() if naming.is_port(link.index)]
+        self._element.fabric.cover({self._element.options.id, *(naming.owner_of(e.index) for e in links)})
         self._tell_the_prober(links)
         for service in self._services:
             service.refresh()
@@ -332,9 +337,10 @@ class ForwardingElement:
     def _mtu_warnings(self, links: list[Link]) -> list[str]:
         data = self._element.outer.get(self._element.data.link.index)
         largest = max(links, key=lambda link: (link.mtu, link.index in self._ports.links), default=None)
-        if not data or not largest or largest.mtu + FABRIC_OVERHEAD <= data.mtu:
+        overhead = fabric.overhead(self._element.options.fabric)
+        if not data or not largest or largest.mtu + overhead <= data.mtu:
             return []
         return [
             f"the data network's MTU is too small: {data.name} has {data.mtu}, and {largest.name} with MTU "
-            f"{largest.mtu} needs {largest.mtu + FABRIC_OVERHEAD}. Raise it, or lower the port's."
+            f"{largest.mtu} needs {largest.mtu + overhead}. Raise it, or lower the port's."
         ]

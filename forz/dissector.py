@@ -2,14 +2,18 @@
 
     >>> from scapy.all import rdpcap
     >>> import forz.dissector
+    >>> forz.dissector.use_key_file("/etc/forz/key")
     >>> rdpcap("control.pcap")[0].show()
 
-It needs no key and checks no tag. For TCP, read with `session=TCPSession` to get whole messages.
+With no key, only the header of an encrypted message is shown.
+For TCP, read with `session=TCPSession` to get whole messages.
 """
 
 # mypy: allow-untyped-calls
 
+import contextlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 try:
@@ -32,7 +36,7 @@ try:
     )
     from scapy.layers.inet import TCP, UDP
     from scapy.layers.l2 import Ether
-    from scapy.packet import Packet, bind_layers
+    from scapy.packet import Packet, Raw, bind_bottom_up, bind_layers
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "forz.dissector needs scapy. Install it with: pip install scapy", name=error.name
@@ -41,16 +45,23 @@ except ModuleNotFoundError as error:
 from forz.errors import Rejected
 from forz.mirror import kinds
 from forz.netlink import codec
-from forz.protocol import envelope, payload
+from forz.protocol import envelope, management, payload
 from forz.protocol.envelope import Type
 from forz.protocol.frames import OFFLOAD_BYTES
 from forz.replication.log import EntryType
+from forz.runtime.keyfile import read_keys
 
-UDP_PORTS = (7200, 7201, 7202, 7204, 7205, 7210)
+UDP_PORTS = (7200, 7201, 7202, 7204, 7205, 7210, 7211, 7212)
 TCP_PORT = 7203
 _GROUPS = {envelope.ALL: "all", envelope.ALL_CES: "all CEs", envelope.ALL_FES: "all FEs"}
 _COMPRESSED = (Type.REPORT, Type.BLOCKS, Type.ANSWER, Type.SHARE, Type.SOLICIT, Type.ANNOUNCE, Type.ORDER)
 _CHANGES = (EntryType.CHANGES, EntryType.EXTENSIONS)
+_keys: dict[int, bytes] = {}
+
+
+def use_key_file(path: str | Path) -> None:
+    """Decrypt what is dissected from now on with these keys too."""
+    _keys.update(read_keys(Path(path)).by_id)
 
 
 def _netlink(data: bytes) -> list[str]:
@@ -120,8 +131,9 @@ class ForzData(Packet):
 
 class Forz(Packet):
     name = "Forz"
+    __slots__ = ["_is_sealed"]
     fields_desc = [
-        ByteField("version", envelope.VERSION),
+        ByteField("version", envelope.PLAIN),
         ByteEnumField("type", Type.HELLO, {each.value: each.name for each in Type}),
         ShortField("ne", 1),
         ShortField("source", 0),
@@ -132,7 +144,24 @@ class Forz(Packet):
         TrailerField(XStrFixedLenField("tag", bytes(envelope.TAG_BYTES), envelope.TAG_BYTES)),
     ]
 
+    def pre_dissect(self, s: bytes) -> bytes:
+        self._is_sealed = s[0] == envelope.ENCRYPTED
+        if self._is_sealed and len(s) >= envelope.OVERHEAD and (key := _keys.get(int.from_bytes(s[8:12]))):
+            with contextlib.suppress(Rejected):
+                s = s[: envelope.HEADER.size] + envelope.decrypt(s, key) + s[-envelope.TAG_BYTES :]
+                self._is_sealed = False
+        return s
+
+    def do_build(self) -> bytes:
+        """What was decrypted is encrypted again."""
+        data, size = bytes(super().do_build()), envelope.HEADER.size
+        if self.version != envelope.ENCRYPTED or Raw in self.layers()[1:2] or self.key_id not in _keys:
+            return data
+        return envelope.encrypt(data[:size], data[size : -envelope.TAG_BYTES], _keys[self.key_id])
+
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
+        if self._is_sealed:
+            return Raw
         return {Type.DATA: ForzData, Type.LOG: ForzLog}.get(self.type, ForzBody)
 
     def mysummary(self) -> str:
@@ -161,5 +190,7 @@ class ForzStream(Packet):
 
 for _port in UDP_PORTS:
     bind_layers(UDP, Forz, dport=_port)
+for _port in management.PORTS.values():
+    bind_bottom_up(UDP, Forz, sport=_port)
 bind_layers(TCP, ForzStream, sport=TCP_PORT)
 bind_layers(TCP, ForzStream, dport=TCP_PORT)

@@ -1,4 +1,4 @@
-"""Small JSON files that outlive a run. Each is replaced whole or not at all.
+"""Small JSON files that outlive a run. Each is replaced whole or not at all, and only its owner can read it.
 
 Each has a version of its own, since a daemon refuses a file from a later one. A new key with a default needs
 no new version: a release skips keys that it does not know.
@@ -15,7 +15,7 @@ import msgspec
 
 from forz.errors import ForzError, Rejected
 from forz.protocol import payload
-from forz.text import read_text
+from forz.text import read_text, write_private
 
 _MAX_BYTES = 16 * 2**20
 T = TypeVar("T")
@@ -37,6 +37,9 @@ class File(Generic[T]):
         path = directory / self.name
         if not path.exists():
             return self.kind()
+        with contextlib.suppress(OSError):  # the first release let others read it
+            if path.stat().st_mode & 0o077:
+                path.chmod(0o600)
         try:
             stored = json.loads(read_text(path, "state file", _MAX_BYTES))
             if stored["version"] > self.version:
@@ -58,10 +61,7 @@ class File(Generic[T]):
                 return
         try:
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with temporary.open("w") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
+            write_private(temporary, text)
             temporary.replace(path)
             folder = os.open(path.parent, os.O_RDONLY)
             try:

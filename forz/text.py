@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -31,6 +32,21 @@ def read_text(path: Path, what: str, limit: int) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise ForzError(f"the {what} {path} is not Unicode text (line {line}). Save it as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_exposed(path: Path) -> bool:
+    """Whether others than its owner may read a file."""
+    folders = (each.stat().st_mode & 0o011 for each in path.resolve().parents)
+    return path.is_file() and bool(path.stat().st_mode & 0o044) and all(folders)
+
+
+def write_private(path: Path, text: str) -> None:
+    """For what may hold a secret. Only its owner can read the file, and it is on the disk on return."""
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+        os.fchmod(file.fileno(), 0o600)
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def encoding_of(data: bytes) -> str:

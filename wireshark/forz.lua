@@ -1,8 +1,9 @@
--- A Wireshark dissector for the Forz protocol, version 1, which docs/protocol.md specifies.
+-- A Wireshark dissector for the Forz protocol, versions 1 and 2, which docs/protocol.md specifies.
 --
---     tshark -X lua_script:wireshark/forz.lua -r control.pcap -Y forz
+--     tshark -X lua_script:wireshark/forz.lua -o forz.key_file:key -r control.pcap -Y forz
 --
--- It needs no key and checks no tag. It is written for Lua 5.2 and later, so it has no bit operators.
+-- With no key, only the header of an encrypted message is shown. It checks no tag.
+-- It is written for Lua 5.2 and later, so it has no bit operators.
 
 local forz = Proto("forz", "Forz")
 
@@ -28,6 +29,7 @@ local f = {
     run = ProtoField.uint64("forz.run", "Run", base.HEX),
     counter = ProtoField.uint64("forz.counter", "Counter"),
     tag = ProtoField.bytes("forz.tag", "Tag"),
+    encrypted = ProtoField.bytes("forz.encrypted", "Encrypted with a key that was not given"),
     body = ProtoField.bytes("forz.body", "Body"),
     item = ProtoField.string("forz.item", "Item"),
     epoch = ProtoField.uint64("forz.log.epoch", "Epoch", base.HEX),
@@ -42,6 +44,7 @@ local f = {
 forz.fields = f
 local malformed = ProtoExpert.new("forz.malformed", "Malformed", expert.group.MALFORMED, expert.severity.ERROR)
 forz.experts = { malformed }
+forz.prefs.key_file = Pref.string("Key file", "", "The router's key file, with which messages are decrypted")
 
 local function as_tvb(bytes, name)
     return ByteArray.new(bytes, true):tvb(name)
@@ -171,6 +174,108 @@ local PAYLOADS = { NEIGHBOR = netlink, LOG = log, DATA = frames, REDIRECT = redi
 for name in ("HELLO BYE NEWS CHECK ACK FETCH QUERY PROBE"):gmatch("%S+") do PAYLOADS[name] = map end
 for name in ("REPORT BLOCKS ANSWER SHARE SOLICIT ANNOUNCE ORDER"):gmatch("%S+") do PAYLOADS[name] = packed(map) end
 
+-- Decryption. Wireshark 4.0 gives Lua no ciphers, so here are SHA-256 (FIPS 180-4) and ChaCha20 (RFC 8439).
+
+local bxor, band, bnot, rol, ror, rshift, tobit = bit.bxor, bit.band, bit.bnot, bit.rol, bit.ror, bit.rshift, bit.tobit
+
+local SHA_START, SHA_ROUNDS = {}, {} -- the fractions of the square and the cube roots of the first primes
+for number = 2, 311 do
+    local is_prime = true
+    for divisor = 2, number - 1 do is_prime = is_prime and number % divisor > 0 end
+    if is_prime then
+        if #SHA_START < 8 then SHA_START[#SHA_START + 1] = tobit(math.floor(number ^ (1 / 2) % 1 * 2 ^ 32)) end
+        SHA_ROUNDS[#SHA_ROUNDS + 1] = tobit(math.floor(number ^ (1 / 3) % 1 * 2 ^ 32))
+    end
+end
+
+local function words_of(format, bytes, at)
+    local words = { Struct.unpack(format, bytes, at) }
+    words[#words] = nil -- where it stopped
+    for n, word in ipairs(words) do words[n] = tobit(math.floor(word)) end
+    return words
+end
+
+local BIG_WORDS, LITTLE_WORDS = ">" .. string.rep("i4", 16), "<" .. string.rep("i4", 16)
+
+local function sha256(text)
+    text = text .. "\128" .. string.rep("\0", (55 - #text) % 64 + 4) .. Struct.pack(">I4", 8 * #text)
+    local sum = { table.unpack(SHA_START) }
+    for at = 1, #text, 64 do
+        local w, a, b, c, d, e, k, g, h = words_of(BIG_WORDS, text, at), table.unpack(sum)
+        for n = 17, 64 do
+            local x, y = w[n - 15], w[n - 2]
+            w[n] = tobit(w[n - 16] + w[n - 7]
+                + bxor(ror(x, 7), ror(x, 18), rshift(x, 3)) + bxor(ror(y, 17), ror(y, 19), rshift(y, 10)))
+        end
+        for n = 1, 64 do
+            local first = h + bxor(ror(e, 6), ror(e, 11), ror(e, 25)) + bxor(band(e, k), band(bnot(e), g))
+                + SHA_ROUNDS[n] + w[n]
+            local second = bxor(ror(a, 2), ror(a, 13), ror(a, 22)) + bxor(band(a, b), band(a, c), band(b, c))
+            a, b, c, d, e, k, g, h = tobit(first + second), a, b, c, tobit(d + first), e, k, g
+        end
+        for n, word in ipairs({ a, b, c, d, e, k, g, h }) do sum[n] = tobit(sum[n] + word) end
+    end
+    return Struct.pack(">i4i4i4i4i4i4i4i4", table.unpack(sum))
+end
+
+local function hmac(key, text)
+    local function padded(with)
+        return (key .. string.rep("\0", 64 - #key)):gsub(".", function(c) return string.char(bxor(c:byte(), with)) end)
+    end
+    return sha256(padded(0x5c) .. sha256(padded(0x36) .. text))
+end
+
+local QUARTERS = { -- the columns, and then the diagonals
+    { 1, 5, 9, 13 }, { 2, 6, 10, 14 }, { 3, 7, 11, 15 }, { 4, 8, 12, 16 },
+    { 1, 6, 11, 16 }, { 2, 7, 12, 13 }, { 3, 8, 9, 14 }, { 4, 5, 10, 15 },
+}
+
+local function chacha20(key, nonce, text)
+    local start = words_of(LITTLE_WORDS, "expand 32-byte k" .. key .. "\0\0\0\0" .. nonce, 1)
+    local padded, blocks = text .. string.rep("\0", 63), {}
+    for at = 1, #text, 64 do
+        start[13] = #blocks + 1
+        local x = { table.unpack(start) }
+        for round = 0, 79 do
+            local q = QUARTERS[round % 8 + 1]
+            local a, b, c, d = x[q[1]], x[q[2]], x[q[3]], x[q[4]]
+            a = tobit(a + b); d = rol(bxor(d, a), 16); c = tobit(c + d); b = rol(bxor(b, c), 12)
+            a = tobit(a + b); d = rol(bxor(d, a), 8); c = tobit(c + d); b = rol(bxor(b, c), 7)
+            x[q[1]], x[q[2]], x[q[3]], x[q[4]] = a, b, c, d
+        end
+        for n, word in ipairs(words_of(LITTLE_WORDS, padded, at)) do x[n] = bxor(word, tobit(x[n] + start[n])) end
+        blocks[#blocks + 1] = Struct.pack(LITTLE_WORDS, table.unpack(x))
+    end
+    return table.concat(blocks):sub(1, #text)
+end
+
+local keys, keys_from, run_keys = {}, "", {}
+
+local function key_with(id)
+    if keys_from ~= forz.prefs.key_file then
+        keys, keys_from = {}, forz.prefs.key_file
+        local file = keys_from ~= "" and io.open(keys_from)
+        if keys_from ~= "" and not file then report_failure("Forz: cannot read the key file " .. keys_from) end
+        for line in (file and file:read("*a") or ""):gmatch("[^\r\n]+") do
+            local digits = line:gsub("#.*", ""):gsub("%X", "")
+            local key = #digits == 64 and Struct.fromhex(digits)
+            if key then keys[hmac(key, "forz key id"):sub(1, 4)] = key end
+        end
+        if file then file:close() end
+    end
+    return keys[id]
+end
+
+-- The payload of an encrypted message, if its key is known.
+local function decrypted(whole)
+    local id, run = whole:sub(9, 12), whole:sub(3, 6) .. whole:sub(13, 20)
+    local key = key_with(id)
+    if not key then return nil end
+    run_keys[id .. run] = run_keys[id .. run] or hmac(key, "forz message" .. run .. "\1")
+    local nonce = "\0\0\0\0" .. whole:sub(21, HEADER)
+    return as_tvb(chacha20(run_keys[id .. run], nonce, whole:sub(HEADER + 1, -TAG - 1)), "Decrypted")()
+end
+
 -- Messages
 
 local function summarise(pinfo, text)
@@ -182,8 +287,9 @@ end
 
 local function message(range, pinfo, root)
     local tree, size = root:add(forz, range), range:len()
-    if size < HEADER + TAG or range(0, 1):uint() ~= 1 then
-        tree:add_proto_expert_info(malformed, "It is not a whole message of version 1")
+    local version = size >= HEADER + TAG and range(0, 1):uint()
+    if version ~= 1 and version ~= 2 then
+        tree:add_proto_expert_info(malformed, "It is not a whole message of version 1 or 2")
         return summarise(pinfo, "Malformed")
     end
     local at = 0
@@ -196,8 +302,12 @@ local function message(range, pinfo, root)
     end
     local name, to = TYPES[range(1, 1):uint()] or "Unknown", range(6, 2):uint()
     local text = range(4, 2):uint() .. " > " .. (GROUPS[to] or to) .. " " .. name
-    if size > HEADER + TAG then
-        local done, said = pcall(PAYLOADS[name] or opaque, range(HEADER, size - HEADER - TAG), tree, pinfo)
+    local body = size > HEADER + TAG and range(HEADER, size - HEADER - TAG)
+    local readable = body and (version == 1 and body or decrypted(range:bytes():raw()))
+    if body and not readable then
+        tree:add(f.encrypted, body)
+    elseif body then
+        local done, said = pcall(PAYLOADS[name] or opaque, readable, tree, pinfo)
         if done then
             text = text .. (said or "")
         else
@@ -334,7 +444,7 @@ local function carrier(name, title, dissect, table_name, ports)
 end
 
 carrier(nil, nil, function(tvb, pinfo, tree) message(tvb(), pinfo, tree) end,
-    "udp.port", { 7200, 7201, 7202, 7204, 7205, 7210 })
+    "udp.port", { 7200, 7201, 7202, 7204, 7205, 7210, 7211, 7212 })
 carrier("forz_tcp", "Forz over TCP", stream(after_its_length), "tcp.port", { 7203, 7209 })
 carrier("forz_zmq", "Forz over ZeroMQ", stream(zmtp), "tcp.port", { 7206 })
 carrier("forz_udp", "Forz over UDP multicast", gathered(fragments), "udp.port", { 7207 })

@@ -40,6 +40,10 @@ class Nftables:
         """It changes with each transaction."""
         return Item.parse(self._netlink.ask(codec.message(GENERATION + GET, 0, bytes(4)))).number(1)
 
+    def get(self, named: Item) -> Item:
+        """A table or an object. Raises FileNotFoundError if there is none."""
+        return Item.parse(self._netlink.ask(named._replace(type=named.type + GET).message()))
+
     def dump(self, kind: int, about: Item | None = None) -> list[bytes]:
         body = about.message()[codec.BODY :] if about else bytes(4)
         return self._netlink.dump(kind + GET, body)

@@ -39,6 +39,18 @@ def unicast(address: str) -> socket.socket:
     return sock
 
 
+def on_interface(interface: str, port: int) -> socket.socket:
+    """For whatever addresses the interface has or will get. Bound to `port`, or to any if that is taken."""
+    sock = _open(4 * 2**20)
+    sock.setsockopt(socket.IPPROTO_IP, _MTU_DISCOVER, _MAY_FRAGMENT)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+    try:
+        sock.bind(("", port))
+    except OSError:
+        sock.bind(("", 0))
+    return sock
+
+
 def listener(group: tuple[str, int], address: str, interface: str, buffer: int) -> socket.socket:
     """Gets what is sent to this group on this interface, and nothing else."""
     sock = _open(buffer)

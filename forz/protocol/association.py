@@ -2,6 +2,9 @@
 
 A valid tag shows that a key holder once made a message, not when. So a run of an element becomes a
 member only by echoing a fresh challenge, and only what it sent after that echo is taken, once.
+
+Multicast is only a saving. A member that says that ours does not reach it gets a copy of each message for
+the group, and is told of the other members, whom it may have no way to hear of.
 """
 
 import functools
@@ -9,11 +12,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from msgspec import UNSET
+
 from forz import naming
 from forz.errors import Cause, Rejected, Untimely, malformed
-from forz.protocol import payload
-from forz.protocol.envelope import ALL, ALL_CES, ALL_FES, Envelope, Message, Type
-from forz.protocol.messages import CE, Address, Bye, Hello, Profile
+from forz.protocol import greetings, payload
+from forz.protocol.envelope import ALL, ALL_CES, ALL_FES, CIPHER, Envelope, Message, Type
+from forz.protocol.messages import CE, REQUIRED, Address, Bye, Hello, Profile
 from forz.protocol.replay import ReplayWindow
 
 MAX_CHALLENGES = 4096
@@ -24,6 +29,7 @@ _HURRY_GAP = 0.01
 _SAME_AGE = 0.05
 _BYE_COPIES = 3
 _SMALL_HELLO = 1024
+_MAX_HELLO = 65_400
 
 
 @dataclass
@@ -38,6 +44,12 @@ class Member:
     paused: bool = False
     described: int = 0
     windows: dict[tuple[int, bool], ReplayWindow] = field(default_factory=dict)
+    deaf: bool = False
+    """It has said that our multicast does not reach it."""
+    multicast_until: float = -math.inf
+    """Until then, we count as hearing its multicast."""
+    copies_until: float = -math.inf
+    """Until then, it may take us for deaf, and send us the same message by two ways."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +94,14 @@ class Updated:
     member: Member
 
 
-Event = Joined | Left | Lost | Updated | Duplicate | Unanswered
+@dataclass(frozen=True)
+class Refused:
+    """It cannot encrypt, and this element requires that."""
+
+    profile: Profile
+
+
+Event = Joined | Left | Lost | Updated | Duplicate | Unanswered | Refused
 
 
 @dataclass
@@ -92,6 +111,7 @@ class _Challenge:
     expires: float
     asked: float = -math.inf
     answered: float = -math.inf
+    by_group: bool = False
 
 
 class Association:
@@ -106,6 +126,8 @@ class Association:
         self.envelope, self.profile = envelope, profile
         self.members: dict[int, Member] = {}
         self._interval, self._random = interval, random
+        self._greetings = greetings.Greetings()
+        self._rounds = 0
         self._started = self._next_hello = self._next_expiry = now
         self._challenges: dict[tuple[int, int], _Challenge] = {}
         self._departed: dict[int, float] = {}
@@ -116,6 +138,23 @@ class Association:
         """What to send now, and where. None is the multicast group."""
         outbox, self._outbox = self._outbox, []
         return outbox
+
+    def ways_to(self, group: int) -> list[Address | None]:
+        """Where a message for a group must go. Safe from any thread."""
+        return [
+            None,
+            *(
+                each.profile.control.address
+                for each in list(self.members.values())
+                if each.deaf and group in (ALL, ALL_CES if each.profile.role == CE else ALL_FES)
+            ),
+        ]
+
+    def set_peers(self, addresses: list[Address], now: float) -> None:
+        """Those that the operator has given."""
+        if addresses != self._greetings.given:
+            self._greetings.given = addresses
+            self.hurry(now)
 
     def next_deadline(self) -> float:
         return min(self._next_hello, self._next_expiry)
@@ -140,10 +179,13 @@ class Association:
             return member
         if message.counter < member.floor and now - member.joined < self._interval:
             raise Untimely
+        may_come_twice = lane == (0, True) and now < member.copies_until
+        if may_come_twice and (message.counter == member.described or now < member.multicast_until):
+            raise Untimely
         raise Rejected(Cause.REPLAYED, f"a replayed message of {member.profile.name}")
 
-    def receive(self, message: Message, now: float) -> list[Event]:
-        """Take a HELLO or a BYE."""
+    def receive(self, message: Message, now: float, *, by_group: bool = False) -> list[Event]:
+        """Take a HELLO or a BYE. `by_group` says that it came by multicast."""
         if not 1 <= message.source <= naming.MAX_ID:
             raise malformed(f"{message.source} is not an element id")
         if message.type == Type.BYE:
@@ -153,7 +195,9 @@ class Association:
             raise malformed("a challenge has the wrong length")
         member = self.members.get(message.source)
         if member is None or member.run != message.run:
-            return self._stranger(message, hello, now)
+            return self._stranger(message, hello, now, by_group)
+        if message.counter >= member.described and message.destination == ALL:
+            self._note_way(member, now, by_group)
         self.admit(message, now)
         if member.paused:
             return []
@@ -161,6 +205,7 @@ class Association:
         if message.counter > member.described:  # unicast and multicast can overtake each other
             member.profile, member.described = hello.profile, message.counter
         self._heard(member, now)
+        self._learn(member, message, hello, now)
         if hello.ask:
             self._hello(member.id, hello.profile, now, answer=hello.ask)
         return [] if member.profile is before or member.profile == before else [Updated(member)]
@@ -178,9 +223,11 @@ class Association:
         events: list[Event] = []
         if now >= self._next_hello:
             self._next_hello = now + self._interval
-            self._outbox.append(
-                (None, self.envelope.seal(Type.HELLO, ALL, payload.encode(Hello(self.profile))))
-            )
+            self._to_all(Type.HELLO, Hello(self.profile))
+            self._greet(self._greetings.due(self._present(), now))
+            if far := self._far(now):  # in turn, which mends whatever was lost or missed as they joined
+                self._rounds += 1
+                self._introduce(far[self._rounds % len(far)], now)
             self._departed = {
                 run: left for run, left in self._departed.items() if now - left < _CHALLENGE_LIFE
             }
@@ -189,7 +236,9 @@ class Association:
         self._next_expiry = math.inf
         for member in list(self.members.values()):
             if now >= member.deadline:
-                del self.members[member.id]
+                self._remove(member)
+                if member.deaf:
+                    self._greetings.add([member.profile.control.address], now + greetings.LOST_FOR)
                 events.append(Lost(member))
                 continue
             if now >= member.next_probe:  # a lossy network should not look like a dead element
@@ -201,11 +250,74 @@ class Association:
     def leave(self, grace: float = 0.0) -> None:
         self._next_hello = math.inf
         for _ in range(_BYE_COPIES):
-            self._outbox.append((None, self.envelope.seal(Type.BYE, ALL, payload.encode(Bye(grace)))))
+            self._to_all(Type.BYE, Bye(grace))
 
-    def _hello(self, to: int, profile: Profile, now: float, ask: bytes = b"", answer: bytes = b"") -> None:
-        hello = payload.encode(Hello(self.profile, now - self._started, ask, answer))
-        self._outbox.append((profile.control.address, self.envelope.seal(Type.HELLO, to, hello)))
+    def _to_all(self, kind: Type, content: Hello | Bye) -> None:
+        sealed = self.envelope.seal(kind, ALL, payload.encode(content))
+        self._outbox += [(address, sealed) for address in self.ways_to(ALL)]
+
+    def _hello(
+        self,
+        to: int,
+        profile: Profile,
+        now: float,
+        ask: bytes = b"",
+        answer: bytes = b"",
+        others: bytes = b"",
+        challenge: _Challenge | None = None,
+    ) -> None:
+        """To a member, or with a `challenge` to a stranger."""
+        deaf = not challenge.by_group if challenge else now >= self.members[to].multicast_until
+        if deaf and not challenge:
+            self.members[to].copies_until = now + profile.dead
+        hello = Hello(self.profile, now - self._started, ask, answer, deaf or UNSET, others or UNSET)
+        if len(data := payload.encode(hello)) <= _MAX_HELLO or not others:
+            self._outbox.append((profile.control.address, self.envelope.seal(Type.HELLO, to, data)))
+
+    def _greet(self, addresses: list[Address]) -> None:
+        if addresses:  # sealed apart, since they may hear the multicast too
+            sealed = self.envelope.seal(Type.HELLO, ALL, payload.encode(Hello(self.profile)))
+            self._outbox += [(address, sealed) for address in addresses]
+
+    def _present(self) -> set[Address]:
+        """A paused member is greeted, in case it has come back and knows nobody."""
+        live = (each.profile for each in self.members.values() if not each.paused)
+        return {each.control.address for each in (self.profile, *live)}
+
+    def _far(self, now: float) -> list[Member]:
+        """The members with which there is no multicast in either direction."""
+        return [m for m in self.members.values() if m.deaf and now >= m.multicast_until and not m.paused]
+
+    def _introduce(self, member: Member, now: float) -> None:
+        others = sorted(self._present() - {self.profile.control.address, member.profile.control.address})
+        if others:
+            self._hello(member.id, member.profile, now, others=greetings.pack(others))
+
+    def _note_way(self, member: Member, now: float, by_group: bool) -> None:
+        """A HELLO for all has come."""
+        if by_group:
+            was_deaf, member.multicast_until = now >= member.multicast_until, now + member.profile.dead / 2
+            if was_deaf:
+                self._hello(member.id, member.profile, now)
+            return
+        member.copies_until = now + member.profile.dead
+        if now < member.multicast_until:  # it has missed that we hear it
+            self._hello(member.id, member.profile, now)
+
+    def _learn(self, member: Member, message: Message, hello: Hello, now: float) -> None:
+        if message.destination != ALL:
+            member.deaf = hello.deaf is True
+        if hello.others:
+            unknown = set(greetings.unpack(hello.others)) - self._present()
+            self._greet(self._greetings.add(sorted(unknown), now + greetings.TOLD_FOR))
+
+    def _remove(self, member: Member) -> None:
+        del self.members[member.id]
+        self._note_ciphers()
+
+    def _note_ciphers(self) -> None:
+        unable = {n for n, each in self.members.items() if CIPHER not in (each.profile.features or ())}
+        self.envelope.plain_for = frozenset(unable and unable | {ALL, ALL_CES, ALL_FES})
 
     def _heard(self, member: Member, now: float) -> None:
         member.deadline = now + member.profile.dead
@@ -220,31 +332,34 @@ class Association:
             member.paused, member.deadline, member.next_probe = True, now + bye.grace, math.inf
             self._next_expiry = min(self._next_expiry, member.deadline)
         else:
-            del self.members[member.id]
+            self._remove(member)
         return [Left(member, bye.grace)]
 
-    def _stranger(self, message: Message, hello: Hello, now: float) -> list[Event]:
-        key = (message.source, message.run)
+    def _stranger(self, message: Message, hello: Hello, now: float, by_group: bool) -> list[Event]:
+        key, to = (message.source, message.run), (message.source, hello.profile, now)
         challenge = self._challenges.get(key)
+        refused = self.profile.encryption == REQUIRED and hello.profile.lacks([CIPHER])
+        ask = b"" if refused else hello.ask  # or it would take us for its member, and send to us
         if challenge and hello.answer == challenge.nonce:
             del self._challenges[key]
-            if hello.ask:
-                self._hello(message.source, hello.profile, now, answer=hello.ask)
-            return self._proven(message, hello, now)
+            if ask:
+                self._hello(*to, answer=ask, challenge=challenge)
+            return [Refused(hello.profile)] if refused else self._proven(message, hello, now, challenge)
         if challenge is None:
             if len(self._challenges) >= MAX_CHALLENGES:
                 raise Rejected(Cause.LIMIT, f"more than {MAX_CHALLENGES} elements are joining at once")
             challenge = _Challenge(hello.profile, self._random(NONCE_BYTES), now + _CHALLENGE_LIFE)
             self._challenges[key] = challenge
-        if hello.ask and now - challenge.answered >= _ASK_GAP:
+        challenge.by_group |= by_group
+        if ask and now - challenge.answered >= _ASK_GAP:
             challenge.asked = challenge.answered = now
-            self._hello(message.source, hello.profile, now, ask=challenge.nonce, answer=hello.ask)
+            self._hello(*to, ask=challenge.nonce, answer=ask, challenge=challenge)
         elif now - challenge.asked >= _ASK_GAP:
             challenge.asked = now
-            self._hello(message.source, hello.profile, now, ask=challenge.nonce)
+            self._hello(*to, ask=challenge.nonce, challenge=challenge)
         return []
 
-    def _proven(self, message: Message, hello: Hello, now: float) -> list[Event]:
+    def _proven(self, message: Message, hello: Hello, now: float, challenge: _Challenge) -> list[Event]:
         newcomer, profile = message.source, hello.profile
         if newcomer == self.envelope.element or profile.name == self.profile.name:
             lead = hello.uptime - (now - self._started)
@@ -256,7 +371,15 @@ class Association:
             if not restarted and (other.id == newcomer or other.profile.name == profile.name):
                 return [Duplicate(_clash((other.id, other.profile), (newcomer, profile)), False)]
         member = self.members[newcomer] = Member(newcomer, message.run, profile, message.counter, now, now)
+        self._note_ciphers()
         self._heard(member, now)
+        self._learn(member, message, hello, now)
+        if challenge.by_group:
+            member.multicast_until = now + profile.dead / 2
+        else:
+            member.copies_until = now + profile.dead
+        if self._far(now):
+            self._introduce(member, now)
         return [Joined(member)]
 
 

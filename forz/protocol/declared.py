@@ -25,7 +25,7 @@ class BgpPeer:
     local_address: str
     remote_as: Whole
     families: list[str]
-    password: str = ""
+    password: str = field(default="", repr=False)
     passive: bool = False
 
 
@@ -70,7 +70,7 @@ class BfdSession:
     least_ttl: Whole = 0
     authentication: str = ""
     key_id: Whole = 0
-    key: str = ""
+    key: str = field(default="", repr=False)
     echo: Whole = 0
     """Between the echoes that measure the link; 0 for none."""
     control: bool = True
@@ -103,6 +103,10 @@ class Declared:
     """The router's name in LLDP, if that is sent."""
     mpls: Mpls = field(default_factory=Mpls)
     additions: Additions = field(default_factory=Additions)
+
+    @property
+    def has_secrets(self) -> bool:
+        return any(each.key for each in self.bfd) or any(each.password for each in self.bgp.peers)
 
 
 def dump(declared: object) -> str:

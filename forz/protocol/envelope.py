@@ -1,4 +1,7 @@
-"""The header and the tag around every Forz message. docs/protocol.md is the specification."""
+"""The header, the tag and the encryption of every Forz message. docs/protocol.md is the specification.
+
+A run has one counter and a cipher key of its own, so no nonce is ever used twice with one key.
+"""
 
 import functools
 import hmac
@@ -7,10 +10,16 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
-from forz.errors import Cause, Rejected, malformed
-from forz.protocol.keys import Keyring
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
-VERSION = 1
+from forz.errors import Cause, Rejected, malformed
+from forz.protocol.keys import Keyring, derive
+
+PLAIN, ENCRYPTED = 1, 2
+"""The versions. They have the same header."""
+CIPHER = "chacha20-poly1305"
+"""The feature of an element that opens both."""
 HEADER = struct.Struct("!BBHHHIQQ")
 TAG_BYTES = 16
 OVERHEAD = HEADER.size + TAG_BYTES
@@ -70,34 +79,69 @@ def _tag(key: bytes, signed: bytes) -> bytes:
     return state.digest()[:TAG_BYTES]
 
 
+@functools.lru_cache(maxsize=4096)
+def _cipher(key: bytes, ne: int, source: int, run: int) -> ChaCha20Poly1305:
+    return ChaCha20Poly1305(derive(key, b"forz message" + struct.pack("!HHQ", ne, source, run), 32))
+
+
+def encrypt(header: bytes, payload: bytes, key: bytes) -> bytes:
+    """The whole message."""
+    _, _, ne, source, _, _, run, counter = HEADER.unpack(header)
+    return header + _cipher(key, ne, source, run).encrypt(counter.to_bytes(12), payload, header)
+
+
+def decrypt(data: bytes, key: bytes) -> bytes:
+    """The payload of an encrypted message."""
+    _, _, ne, source, _, _, run, counter = HEADER.unpack_from(data)
+    try:
+        return _cipher(key, ne, source, run).decrypt(
+            counter.to_bytes(12), data[HEADER.size :], data[: HEADER.size]
+        )
+    except InvalidTag:
+        raise _altered() from None
+
+
+def _altered() -> Rejected:
+    return Rejected(Cause.ALTERED, "its authentication tag does not match its content")
+
+
 class Envelope:
     """Seals and opens messages for one run of one element. Safe to share between threads."""
 
     def __init__(self, ne: int, element: int, run: int, keyring: Keyring) -> None:
         self.ne, self.element, self.run, self.keyring = ne, element, run, keyring
+        self.plain_for: frozenset[int] = frozenset()
+        """The destinations, of elements and of groups, at which someone cannot decrypt."""
         self._counter = itertools.count(1)
 
-    def seal(self, kind: Type, destination: int, payload: bytes) -> bytes:
-        keys = self.keyring
+    def seal(self, kind: Type, destination: int, payload: bytes, *, plain: bool = False) -> bytes:
+        """HELLO is always plain, so that every release can read it."""
+        keys, counter = self.keyring, next(self._counter)
+        plain = plain or kind == Type.HELLO or destination in self.plain_for
         header = HEADER.pack(
-            VERSION, kind, self.ne, self.element, destination, keys.signing_id, self.run, next(self._counter)
-        )
-        signed = header + payload
-        return signed + _tag(keys.signing, signed)
+            PLAIN if plain else ENCRYPTED,
+            kind, self.ne, self.element, destination, keys.signing_id, self.run, counter,
+        )  # fmt: skip
+        if plain:
+            signed = header + payload
+            return signed + _tag(keys.signing, signed)
+        return encrypt(header, payload, keys.signing)
 
     def open(self, data: bytes) -> Message:
         """The message, if a holder of the key made it. Whether it is fresh is `Association`'s concern."""
         if not OVERHEAD <= len(data) <= MAX_MESSAGE:
             raise malformed(f"{len(data)} bytes cannot be a Forz message")
         version, kind, ne, source, destination, key_id, run, counter = HEADER.unpack_from(data)
-        if version != VERSION:
-            raise Rejected(Cause.VERSION, f"not Forz version {VERSION} (its first byte is {version})")
+        if version not in (PLAIN, ENCRYPTED):
+            raise Rejected(Cause.VERSION, f"not Forz version 1 or 2 (its first byte is {version})")
         if ne != self.ne:
             raise Rejected(Cause.WRONG_NE, f"it is for NE {ne}, and this is NE {self.ne}")
         key = self.keyring.by_id.get(key_id)
         if key is None:
             raise Rejected(Cause.WRONG_KEY, f"id {source} signs with key {key_id:08x}, which is not ours")
+        if version == ENCRYPTED:
+            return Message(kind, source, destination, run, counter, decrypt(data, key))
         signed = data[:-TAG_BYTES]
         if not hmac.compare_digest(_tag(key, signed), data[-TAG_BYTES:]):
-            raise Rejected(Cause.ALTERED, "its authentication tag does not match its content")
+            raise _altered()
         return Message(kind, source, destination, run, counter, signed[HEADER.size :])

@@ -4,6 +4,9 @@ import hmac
 import re
 from collections.abc import Sequence
 
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
+
 from forz.errors import ForzError
 
 KEY_BYTES = 32
@@ -12,6 +15,11 @@ MAX_KEYS = 8
 
 def key_id(key: bytes) -> int:
     return int.from_bytes(hmac.digest(key, b"forz key id", "sha256")[:4])
+
+
+def derive(key: bytes, purpose: bytes, size: int) -> bytes:
+    """HKDF-Expand of RFC 5869, with SHA-256. The NE's key is random already, so nothing is extracted."""
+    return HKDFExpand(SHA256(), size, purpose).derive(key)
 
 
 class Keyring:

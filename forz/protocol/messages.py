@@ -16,7 +16,9 @@ from forz.protocol.treatment import Update
 CE, FE = "ce", "fe"
 PROCESS, MANAGER = "process", "manager"
 INBOUND, OUTBOUND = "in", "out"
+REQUIRED, OPTIONAL = "required", "optional"
 MAX_SECONDS = 86400.0
+SALT_BYTES = 16
 Address = tuple[str, int]
 
 
@@ -128,6 +130,18 @@ class News:
 
 
 @dataclass(frozen=True)
+class Esp:
+    """An element's side of the encrypted fabric. The numbers are SPIs."""
+
+    salt: bytes
+    takes: list[Whole] = field(default_factory=list)
+    sends: list[Whole] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        _require(len(self.salt) == SALT_BYTES, "a salt has the wrong length")
+
+
+@dataclass(frozen=True)
 class Profile:
     """What an element says about itself."""
 
@@ -159,6 +173,9 @@ class Profile:
     """Left out while all is well."""
     dark: list[Whole] | UnsetType = UNSET
     """The numbers of an FE's ports that are missing, or are up and have no carrier."""
+    encryption: str | UnsetType = UNSET
+    """REQUIRED once it admits nobody who cannot encrypt. OPTIONAL if the operator has said that it may."""
+    esp: Esp | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         _require(self.role in (CE, FE), "unknown role")
@@ -185,6 +202,10 @@ class Hello:
     uptime: Seconds = 0.0
     ask: bytes = b""
     answer: bytes = b""
+    deaf: bool | UnsetType = UNSET
+    """To one element: your multicast does not reach me."""
+    others: bytes | UnsetType = UNSET
+    """The control endpoints of the sender's members, as `greetings.pack` has them."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Gets the log to each FE, paced by its acknowledgements, and repairs what is lost on the way.
 
 With multicast, an entry goes out once, when the fastest FE is ready for it. So no FE holds up another:
-one that is slow finds it in its buffer, or asks for it later.
+one that is slow finds it in its buffer, or asks for it later. One that multicast does not reach is served
+apart, as if there were none.
 
 An FE that is slow to acknowledge gets a PROBE, which travels behind the entries. What it still lacks
 when it has seen that probe was lost, so nothing is sent again merely because it is late.
@@ -17,6 +18,7 @@ from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Probe
 from forz.protocol.transport import Traits
+from forz.replication.hearing import Hearing
 from forz.replication.log import Log
 from forz.replication.table import Send
 
@@ -26,7 +28,7 @@ BACKLOG = 4 * 2**20
 """Bytes sent to an FE and not yet installed."""
 _MAX_MULTICAST_REPAIRS = 12
 _RECENT = 2.0
-_MAX_PROBE_GAP = 1.0
+_MAX_PROBE_GAP, _MIN_TRIAL_GAP = 1.0, 0.3
 
 
 @dataclass
@@ -41,6 +43,7 @@ class Position:
     missing: list[int] = field(default_factory=list)
     probe_seen: int = 0
     probe_before_repair: int = -1
+    hearing: Hearing = field(default_factory=Hearing)
 
 
 class Delivery:
@@ -50,18 +53,21 @@ class Delivery:
         self._published = 0
         self._probe = 0
         self._probe_at, self._probe_gap = math.inf, traits.patience
+        self._trial_at, self._trial_gap = math.inf, max(_MIN_TRIAL_GAP, 10 * traits.patience)
 
     def next_deadline(self) -> float:
-        return self._probe_at
+        return min(self._probe_at, self._trial_at)
 
     def acknowledged(self, position: Position, ack: Ack, now: float) -> None:
         placed = ack.epoch == self.log.epoch and ack.received >= position.start
         if placed and ack.received > self.log.head:
             raise malformed("an acknowledgement of entries that were never written")
         position.probe_seen = ack.probe
+        position.hearing.has_seen(ack.probe, is_level=position.sent >= self._published)
         position.missing = ack.missing if placed else [position.start]
         if placed and ack.received > position.received:
             position.received, position.sent = ack.received, max(position.sent, ack.received)
+            position.hearing.has_progressed()
             self._expect_acknowledgement(now)
         if placed:
             position.installed = max(position.installed, min(ack.installed, position.received))
@@ -70,11 +76,16 @@ class Delivery:
         """Each position must have started, and the log must still have what it has not received."""
         self._repair(positions, now)
         if self._traits.multicast:
-            self._multicast(positions, now)
+            self._multicast({fe: each for fe, each in positions.items() if not each.hearing.is_deaf}, now)
+            self._unicast(
+                {fe: each for fe, each in positions.items() if each.hearing.is_deaf}, self.send, now
+            )
         else:
-            self._unicast(positions, now)
+            self._unicast(positions, self._publish, now)
         if now >= self._probe_at:
             self._ask(positions, now)
+        if self._traits.multicast:
+            self._try_hearing(positions, now)
 
     def _reach(self, position: Position) -> int:
         """The last entry that this FE is ready for."""
@@ -88,14 +99,14 @@ class Delivery:
             sequence += 1
         return sequence
 
-    def _unicast(self, positions: Mapping[int, Position], now: float) -> None:
+    def _unicast(self, positions: Mapping[int, Position], send: Send, now: float) -> None:
         wanted: dict[int, list[int]] = defaultdict(list)
         for fe, position in positions.items():
             first, position.sent = position.sent + 1, self._reach(position)
             for sequence in range(first, position.sent + 1):
                 wanted[sequence].append(fe)
         for sequence in sorted(wanted):
-            self._first_send(wanted[sequence], sequence, now)
+            self._first_send(send, wanted[sequence], sequence, now)
 
     def _multicast(self, positions: Mapping[int, Position], now: float) -> None:
         if not positions or self._published == self.log.head:
@@ -105,12 +116,12 @@ class Delivery:
         for position in positions.values():
             position.sent = self._published
         for sequence in range(first, self._published + 1):
-            self._first_send(list(positions), sequence, now)
+            self._first_send(self._publish, list(positions), sequence, now)
 
-    def _first_send(self, fes: list[int], sequence: int, now: float) -> None:
+    def _first_send(self, send: Send, fes: list[int], sequence: int, now: float) -> None:
         entry = self.log[sequence]
         entry.probe = self._probe
-        self._publish(fes, Type.LOG, entry.data)
+        send(fes, Type.LOG, entry.data)
         if self._probe_at > now + self._traits.patience:
             self._expect_acknowledgement(now)
 
@@ -130,6 +141,7 @@ class Delivery:
                 position.probe_before_repair = self._probe
                 if (
                     self._traits.multicast
+                    and not position.hearing.is_deaf
                     and entry.repairs < _MAX_MULTICAST_REPAIRS
                     and now - entry.written < _RECENT
                 ):
@@ -145,12 +157,27 @@ class Delivery:
         self._probe_at = min(self._probe_at, now + self._probe_gap)
 
     def _ask(self, positions: Mapping[int, Position], now: float) -> None:
-        behind: dict[int, list[int]] = defaultdict(list)
+        behind: dict[tuple[bool, int], list[int]] = defaultdict(list)
         for fe, position in positions.items():
             if position.received < position.sent:
-                behind[position.sent].append(fe)
-        self._probe += 1
-        for sent, fes in behind.items():
-            self._publish(fes, Type.PROBE, payload.encode(Probe(self.log.epoch, sent, self._probe)))
+                behind[position.hearing.is_deaf, position.sent].append(fe)
+                position.hearing.is_awaited(now + self._trial_gap)
+        self._probe += 2
+        for (is_deaf, sent), fes in behind.items():
+            self._send_probe(fes, sent, apart=is_deaf)
         self._probe_at = now + self._probe_gap if behind else math.inf
         self._probe_gap = min(2 * self._probe_gap, _MAX_PROBE_GAP)
+
+    def _try_hearing(self, positions: Mapping[int, Position], now: float) -> None:
+        """These probes say nothing of what was sent, since the first overtakes the multicast."""
+        if due := [fe for fe, each in positions.items() if now >= each.hearing.due]:
+            self._probe += 2
+            for fe in due:
+                positions[fe].hearing.put_on_trial(self._probe - 1, now, self._trial_gap)
+            self._send_probe(due, 0, apart=True)
+            self._send_probe(due, 0, apart=False)
+        self._trial_at = min((each.hearing.due for each in positions.values()), default=math.inf)
+
+    def _send_probe(self, fes: list[int], sent: int, *, apart: bool) -> None:
+        probe = Probe(self.log.epoch, sent, self._probe - apart)
+        (self.send if apart else self._publish)(fes, Type.PROBE, payload.encode(probe))

@@ -295,7 +295,11 @@ class Leader:
     def _start_over(self, fe: int) -> None:
         old = self.cursors[fe]
         self.cursors[fe] = Cursor(
-            ack=old.ack, report=old.report, release=old.release, knows_spots=old.knows_spots
+            ack=old.ack,
+            report=old.report,
+            release=old.release,
+            knows_spots=old.knows_spots,
+            hearing=old.hearing,
         )
         self.on_event("snapshot", fe)
 

@@ -1,7 +1,7 @@
 """The process around an element: its socket, its signals, and the assignment that NEM gave it.
 
-Ports and the log level change in place. For any other change, and for `forz restart`, the element stops
-and the process runs its own command line again, so nothing is left over and its process id stays.
+The settings of `management.LIVE` change in place. For any other change, and for `forz restart`, the element
+stops and the process runs its own command line again, so nothing is left over and its process id stays.
 """
 
 import argparse
@@ -14,20 +14,22 @@ import resource
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NoReturn, TypeVar
 
 from forz import __version__, state
 from forz.errors import ForzError
-from forz.linux import network
+from forz.linux import network, uplinks
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.network import Network
 from forz.protocol import declared, management
+from forz.protocol.association import Member
+from forz.protocol.envelope import CIPHER
 from forz.protocol.management import Announce, Assignment, Order
-from forz.runtime import agent, api, logs, networks, options, systemd, views
+from forz.runtime import agent, api, fabric, logs, networks, options, secrecy, systemd, views
 from forz.runtime.api import Items
 from forz.runtime.disk import Disk
 from forz.runtime.element import Element, Role
@@ -35,6 +37,7 @@ from forz.runtime.failures import Failures, Part
 from forz.runtime.journal import Journal
 from forz.runtime.keyfile import KeyFile
 from forz.runtime.options import Options, Parser, UsageError
+from forz.runtime.peers import Peers
 from forz.text import printable
 
 S = TypeVar("S")
@@ -86,6 +89,7 @@ class Daemon(Generic[S]):
         self._control = network.find(self._outer, "--control", own.control).link
         self._assignment = Assignment() if own.id else self._disk.load(ASSIGNMENT)
         self._networks.follow(self._control.index)
+        self._peers = Peers(self._failures, self._greet)
         self._ticks = 0
         self._element: Element | None = None
         self._role: Role[S] | None = None
@@ -115,7 +119,8 @@ class Daemon(Generic[S]):
                 metrics.serve(*self._own.metrics, self._measurements)
             if not self._own.id:
                 self._outer.set_up(self._control.index)
-            self._agent = agent.Agent(self._control, self._keys, self._journal, self._describe, self._obey)
+            self._agent = agent.Agent(self._program.role, self._control, self._keys, self._journal, self)
+            self._peers.follow(self._own.peers)
             self._loop.call_later(systemd.watchdog_period(), self._tick)
             serving = self._loop.create_task(self._api.serve(listener))  # it starts at the first wait
             await (self._live() if self._own.id else self._live_as_assigned())
@@ -134,7 +139,7 @@ class Daemon(Generic[S]):
             )
             row["warnings"] = [*filter(None, [self._problem]), *self._failures.warnings()]
             found = {"id": self._assignment.id or None, "ne": None, "transport": None, "in_sync": False}
-            found["faults"] = []
+            found |= {"faults": [], "encryption": None, "fabric": None}
             counters = {"rejected": dict(self._journal.rejected), "failures": dict(self._failures.counts)}
             found |= {"elements": [row], "counters": counters}
         return {
@@ -198,15 +203,25 @@ class Daemon(Generic[S]):
 
     async def _live(self) -> None:
         wanted, settings = self._program.read(self._assignment)
-        logging.getLogger("forz").setLevel(wanted.log_level.upper())
+        self._adopt(wanted)
         self._element = Element(
             self._program.role, wanted, self._outer, self._keys, self._journal, self._failures, self._disk
         )
+        self._greet()
         self._networks.follow(self._element.data.link.index)
         self._role = self._program.build(self._element, settings)
         self._api.offer(self._element.registry.commands() | self._role.commands())
         systemd.notify("READY=1", f"STATUS=running as id {wanted.id} of NE {wanted.ne}")
         await self._element.run(self._role)
+
+    def _adopt(self, wanted: Options) -> None:
+        logging.getLogger("forz").setLevel(wanted.log_level.upper())
+        self._peers.follow(wanted.peers)
+
+    def _greet(self) -> None:
+        self._agent.greet(self._peers.addresses)
+        if self._element:
+            self._element.socket_thread.greet(self._peers.addresses)
 
     def _idle(self, why: str) -> None:
         self._api.offer({}, f"{self._own.name} {why}.")
@@ -247,13 +262,16 @@ class Daemon(Generic[S]):
             self._journal.warn("network", f"{why}, so this element starts afresh")
             self._end(again=True, keep_forwarding=True)
 
-    def _describe(self) -> Announce:
+    def members(self) -> Iterable[Member]:
+        return self._element.members.values() if self._element else ()
+
+    def describe(self) -> Announce:
         found = Announce(
             self._own.name, self._program.role, __version__,
             f"{self._control.mac.hex(':')} {self._own.netns}", b"", self._state, not self._own.id,
             self._assignment.id, int(self._assignment.settings.get("ne", 0)),
             problem=self._problem, assignment=self._assignment.public(),
-            interfaces=agent.interfaces(self._outer),
+            interfaces=agent.interfaces(self._outer), features=[CIPHER],
         )  # fmt: skip
         element = self._element
         if not (element and self._role) or found.state != management.RUNNING:
@@ -262,9 +280,10 @@ class Daemon(Generic[S]):
             found, id=element.options.id, ne=element.options.ne, ports=self._role.port_names(),
             control=element.control.address, data=element.data.address,
             elements={each["name"]: each["state"] for each in self._role.status()["elements"]},
+            encryption=element.secrecy.stance, paths=element.paths(),
         )  # fmt: skip
 
-    def _obey(self, order: Order) -> None:
+    def obey(self, order: Order) -> None:
         if order.action == management.FORGET and self._role:
             self._role.forget_named(order.names)
             return
@@ -281,6 +300,9 @@ class Daemon(Generic[S]):
             if not wanted.id:
                 raise ForzError("an assignment needs an id.")
             self._program.check(settings, wanted, self._outer, networks.resolve(self._outer, wanted))
+            fabric.check(wanted.fabric)
+            if order.careful:
+                uplinks.refuse(self._outer, order.assignment.ports)
             if order.action == management.ASSIGN:
                 self._assign(order.assignment)
         else:
@@ -300,11 +322,14 @@ class Daemon(Generic[S]):
         was_blank, self._assignment = not self._assignment.id, assignment
         what = f"NEM has set {', '.join(sorted(changes))}" if assignment.id else "released, and blank again"
         self._journal.note("assigned" if assignment.id else "released", what)
+        if not assignment.id:
+            self._disk.remove(secrecy.FILE)
         if was_blank:
             self._wanted.set()
-        elif self._role and changes <= management.LIVE:
+        elif self._element and self._role and changes <= management.LIVE:
             wanted, settings = self._program.read(assignment)
-            logging.getLogger("forz").setLevel(wanted.log_level.upper())
+            self._adopt(wanted)
+            self._element.reconfigure(wanted)
             self._role.reconfigure(wanted, settings)
         else:
             if self._element:

@@ -25,17 +25,20 @@ from forz.protocol.association import (
     Left,
     Lost,
     Member,
+    Refused,
     Unanswered,
     Updated,
 )
-from forz.protocol.envelope import ALL_FES, Envelope, Message, Type
+from forz.protocol.envelope import ALL_FES, CIPHER, Envelope, Message, Type
+from forz.protocol.management import Loss, Paths
 from forz.protocol.messages import CE, FE, Detour, Profile
 from forz.protocol.steering import Rules
 from forz.protocol.transport import Site, Transport, Tuning
-from forz.runtime import networks
+from forz.runtime import networks, secrecy
 from forz.runtime.api import Command
 from forz.runtime.datapath import DataPath
 from forz.runtime.disk import Disk
+from forz.runtime.fabric import Fabric
 from forz.runtime.failures import Failures, Part
 from forz.runtime.health import HealthWatch
 from forz.runtime.journal import Journal
@@ -47,6 +50,7 @@ from forz.runtime.sockets import Sockets, SocketThread
 MAX_REGISTERED = 56_000
 _MAX_PROFILE, _DETOUR_BYTES = 65_000, 37
 _MAX_QUEUED_MESSAGES = 10_000
+_FEATURES = (treatment.FEATURE, reach.FEATURE, spots.FEATURE, sysctl.FEATURE, CIPHER)
 S = TypeVar("S", contravariant=True)
 
 
@@ -71,6 +75,9 @@ class Role(Protocol[S]):
 
     def port_names(self) -> list[str]:
         """The altnames of its ports, or of its VIFs."""
+
+    def losses(self) -> list[Loss]:
+        """On the ways that only the role uses: those of the log."""
 
     def reconfigure(self, options: Options, settings: S) -> None:
         """Adopt those of the settings that can change while it runs."""
@@ -101,6 +108,7 @@ class Element:
         self.options, self.outer, self.journal, self._keys = options, outer, journal, keys
         self.failures, self.disk = failures, disk
         self.loop = asyncio.get_running_loop()
+        self._is_ce = role == CE
         self.members: dict[int, Member] = {}
         self.transport: Transport | None = None
         self.keep_forwarding = False
@@ -112,6 +120,8 @@ class Element:
         self._said: dict[int, object] = {}
         self._inbox: deque[Event | Message] = deque()
         self._stopped: asyncio.Future[str] = self.loop.create_future()
+        self.secrecy = secrecy.Secrecy(options, disk, journal)
+        self.fabric = Fabric(self, role)
         keys.on_change = self._use_keys
 
         sockets = Sockets(role, self.control, self.data)
@@ -121,7 +131,7 @@ class Element:
         profile = Profile(
             role, options.name, options.netns, *sockets.endpoints(), options.dead_interval,
             keys=self._keys.keyring.fingerprints(), version=__version__,
-            features=[*kinds.EXTENSIONS, treatment.FEATURE, reach.FEATURE, spots.FEATURE, sysctl.FEATURE],
+            features=[*kinds.EXTENSIONS, *_FEATURES], encryption=self.secrecy.stance,
         )  # fmt: skip
         self.association = Association(
             self.envelope, profile, options.hello_interval, time.monotonic(), os.urandom
@@ -144,10 +154,17 @@ class Element:
             ) from None
         devices = LinkCache(Netlink(namespace))
         self.registry.read_links = devices.all
-        other = FE if self.association.profile.role == CE else CE
+        other = FE if self._is_ce else CE
         if devices.label(other):
             raise ForzError(f"the namespace {self.options.netns} belongs to a forz-{other}. Check --netns.")
+        self.fabric.open(devices)
         return devices
+
+    def reconfigure(self, options: Options) -> None:
+        """They differ only in what can change while it runs."""
+        self.options, self.secrecy.is_allowed = options, options.allow_plaintext
+        self._judge_secrecy()
+        self.fabric.update()
 
     @property
     def lead(self) -> int:
@@ -181,8 +198,8 @@ class Element:
         self.loop.call_soon_threadsafe(function, *arguments)
 
     def site(self, tuning: Tuning) -> Site:
-        link, serve = self.control.link, self.association.profile.role == CE
-        return Site(self.options.ne, self.control.address, link.name, link.mtu, serve, tuning)
+        link = self.control.link
+        return Site(self.options.ne, self.control.address, link.name, link.mtu, self._is_ce, tuning)
 
     def send(self, peers: Sequence[int], kind: Type, payload: bytes) -> None:
         if self.transport:
@@ -230,19 +247,42 @@ class Element:
             "rejected": dict(self.journal.rejected),
             "frames": dict(self.datapath.counts),
             "failures": dict(self.failures.counts),
+            "fabric": self.fabric.counts(),
         }
+        others = [each.profile for each in self.members.values()]
+        unable = {each.name for each in others if each.lacks([CIPHER])}
+        rows = [
+            row | {"warnings": [*row["warnings"], secrecy.CANNOT]} if row["name"] in unable else row
+            for row in own["elements"]
+        ]
         faults, own_name = self.health.faults(), self.options.name
-        on_a_ce = self.association.profile.role == CE
-        is_faulty = any(on_a_ce or own_name in (each["from"], each["to"]) for each in faults)
+        is_faulty = any(self._is_ce or own_name in (each["from"], each["to"]) for each in faults)
         return {
             "id": self.options.id,
             "ne": self.options.ne,
             **own,
             "in_sync": own["in_sync"] and not is_faulty and not self.failures.is_failing(Part.DAEMON),
-            "elements": self.health.mark(own["elements"]),
+            "elements": self.health.mark(rows),
             "faults": faults,
+            "encryption": self.secrecy.state(others),
+            "fabric": self.options.fabric,
             "counters": shared | own["counters"],
         }
+
+    def paths(self) -> Paths:
+        assert self._role
+        own = self.association.profile
+        faults = [Loss(f["from"], f["to"], f["network"], f["only_large"]) for f in self.health.faults()]
+        return Paths(
+            [each.profile.name for each in self.members.values()],
+            [each for each in faults if own.name in (each.sender, each.receiver)] + self._role.losses(),
+            [
+                each
+                for each in (own.transport_options.get("port"), own.team_port)
+                if type(each) is int and each
+            ],
+            self.options.fabric,
+        )
 
     async def run(self, role: Role[Any]) -> None:
         """Until `stop`."""
@@ -251,7 +291,7 @@ class Element:
         self.socket_thread.loop.set_exception_handler(self.failures.of_loop)
         try:
             self.socket_thread.start(self._post)
-            self.every(min(self.options.hello_interval, 1.0), self.health.update)
+            self.every(min(self.options.hello_interval, 1.0), self._tick)
             where = f"{self.control.link.name} ({self.control.address})"
             self.journal.note(
                 "started", f"started as id {self.options.id} of NE {self.options.ne} on {where}"
@@ -263,8 +303,25 @@ class Element:
             if self.transport:
                 self.transport.close()
             self._role = None  # commands that are cancelled later must not reach it
+            grace = role.grace
             role.close()
+            self.fabric.close(lasts=not self.released if self._is_ce else bool(grace))
             self._lock.close()
+
+    def _tick(self) -> None:
+        self.health.update()
+        self.fabric.update()
+        self._judge_secrecy()
+
+    def _judge_secrecy(self) -> None:
+        def known() -> list[str]:
+            return [each["name"] for each in self._role.status()["elements"]] if self._role else []
+
+        others = [each.profile for each in self.members.values()]
+        self.secrecy.update(others, known if self.lead == self.options.id else None, time.monotonic())
+        if self.secrecy.stance != self.association.profile.encryption:
+            self.announce(encryption=self.secrecy.stance)
+            self.failures.show(Part.ENCRYPTION, "")
 
     def _steer(self) -> None:
         applied = {
@@ -279,6 +336,7 @@ class Element:
     def _use_keys(self) -> None:
         self.envelope.keyring = self._keys.keyring
         self.announce(keys=self._keys.keyring.fingerprints())
+        self.fabric.update()
 
     def _post(self, item: Event | Message) -> None:
         if not isinstance(item, Message) or len(self._inbox) < _MAX_QUEUED_MESSAGES:
@@ -301,6 +359,10 @@ class Element:
             why = f"{event.profile.name} did not answer our challenge: a replayed HELLO, or it cannot hear us"
             self.reject(Rejected(Cause.REPLAYED, why), event.profile.control.host)
             return
+        if isinstance(event, Refused):
+            self.journal.rejected[Cause.VERSION] += 1
+            self.failures.show(Part.ENCRYPTION, secrecy.refusal(event.profile.name))
+            return
         if isinstance(event, Duplicate):
             if event.fatal:
                 self.stop(event.text)
@@ -312,6 +374,7 @@ class Element:
             before, self._said[member.id] = self._said.get(member.id), _steering(member.profile)
             if before != self._said[member.id]:
                 self._steer()
+            self.fabric.heard()
             return
         self._said[member.id] = _steering(member.profile)
         if isinstance(event, Joined):
@@ -329,6 +392,9 @@ class Element:
         else:
             self.members.pop(member.id, None)
             self.journal.note("left", f"{name} (id {member.id}) left", name)
+        if secrecy.refusal(name) in self.failures.warnings():
+            self.failures.show(Part.ENCRYPTION, "")
+        self.fabric.update()
         assert self._role
         self._role.membership(event)
         profile = member.profile

@@ -34,6 +34,9 @@ class Part(StrEnum):
     KEEPER = "keeper"
     ENGINE = "engine"
     BGP_MANAGER = "bgp_manager"
+    ENCRYPTION = "encryption"
+    FABRIC = "fabric"
+    PEERS = "peers"
 
 
 class Failures:

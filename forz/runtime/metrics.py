@@ -21,6 +21,7 @@ _COUNTERS = {
     "rejected": ("forz_rejected_messages", "Messages turned away.", "cause"),
     "frames": ("forz_data_frames", "The router's own frames, carried as DATA.", "fate"),
     "failures": ("forz_failures", "Failures that the daemon went on after.", "part"),
+    "fabric": ("forz_refused_fabric_frames", "Frames that the fabric's guard has dropped.", "cause"),
     "policed": ("forz_policed_packets", "Packets for the CE that were over their class's rate.", "class"),
     "packets": ("forz_packets", "Packets that a pcap or ixp FE has handled.", "fate"),
     "mpls_dropped": ("forz_mpls_dropped_packets", "Labelled packets that an FE has dropped.", "cause"),

@@ -18,6 +18,8 @@ from forz.protocol.messages import MAX_SECONDS
 from forz.text import parse_rate, read_text
 
 LOG_LEVELS = ("debug", "info", "warning", "error")
+OPEN, MEMBERS, ENCRYPTED = FABRICS = ("open", "members", "encrypted")
+MAX_PEERS = 256
 KEY_FILE = Path("/etc/forz/key")
 _MAX_SOCKET_PATH = 107
 
@@ -43,6 +45,9 @@ class Options:
     metrics: tuple[str, int] | None
     log_level: str
     declared: str
+    peers: list[str]
+    fabric: str
+    allow_plaintext: bool
 
 
 class UsageError(Exception):
@@ -108,6 +113,26 @@ def host_address(text: str) -> str:
     raise argparse.ArgumentTypeError(f"{text} is not a host's IPv4 address and length, such as 172.30.0.1/24")
 
 
+def peer(text: str) -> str:
+    """A host's IPv4 address or name."""
+    text = text.strip()
+    try:
+        address = ipaddress.ip_address(text)
+    except ValueError:
+        labels = text.removesuffix(".").split(".")
+        is_name = all(re.fullmatch(r"\w[\w-]{0,62}", each, re.ASCII) for each in labels)
+        if is_name and len(text) < 255 and not labels[-1].isdigit():
+            return text
+    else:
+        if address.version == 4 and not (
+            address.is_multicast or address.is_unspecified or address.is_reserved
+        ):
+            return text
+    raise argparse.ArgumentTypeError(
+        f"'{text}' is not a machine's IPv4 address or name. Give one, with no port and no length"
+    )
+
+
 def _name(text: str) -> str:
     if not naming.ELEMENT_NAME.fullmatch(text):
         raise argparse.ArgumentTypeError(f"'{text}' is not a name of {naming.NAME_RULE}")
@@ -152,6 +177,18 @@ def parser(program: str, description: str) -> Parser:
     add(
         "--data-mtu", default=0, type=whole(1280, 65535), metavar="N", help="give the data interface this MTU"
     )
+    add(
+        "--peer", action="append", default=[], type=peer, metavar="ADDRESS",
+        help="another element's machine, to greet where multicast does not pass; may be repeated",
+    )  # fmt: skip
+    add(
+        "--fabric", choices=FABRICS, default=MEMBERS,
+        help="whose frames the fabric takes, and whether they are encrypted (default: %(default)s)",
+    )  # fmt: skip
+    add(
+        "--allow-plaintext", action="store_true",
+        help="let elements join that cannot encrypt, even after all have been upgraded",
+    )  # fmt: skip
     add(
         "--netns",
         type=_netns,
@@ -214,7 +251,12 @@ def parse(given: Parser, assigned: Sequence[str]) -> tuple[Options, argparse.Nam
         metrics=arguments.metrics,
         log_level=arguments.log_level,
         declared=arguments.declared,
+        peers=list(dict.fromkeys(arguments.peer)),
+        fabric=arguments.fabric,
+        allow_plaintext=arguments.allow_plaintext,
     )
+    if len(options.peers) > MAX_PEERS:
+        given.error(f"there are over {MAX_PEERS} peers. A few are enough, since they tell of the others")
     if options.dead_interval < 2 * options.hello_interval:
         given.error("--dead-interval must be at least twice --hello-interval")
     if len(bytes(options.socket)) > _MAX_SOCKET_PATH:

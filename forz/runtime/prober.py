@@ -44,13 +44,13 @@ class Prober:
         self._thread, self._members, self._on_change = thread, thread.association.members, on_change
         self._role, self._port = profile.role, vxlan.CE_PORT if profile.role == CE else vxlan.FABRIC_PORT
         self._sender = udp.unicast(profile.data.host)
-        self._vni, self._health = 0, Health()
+        self.vni, self._health = 0, Health()
         thread.handlers |= dict.fromkeys((Type.CHECK, *_WAYS), self._receive)
         thread.call(self._tick)
 
     def needs_device(self) -> bool:
         members = (each.profile for each in list(self._members.values()))
-        return not self._vni and any(self._is_on_fabric(each) for each in members)
+        return not self.vni and any(self._is_on_fabric(each) for each in members)
 
     def make_device(self, outer: Devices) -> None:
         """On the main loop.
@@ -72,7 +72,7 @@ class Prober:
                 socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, socket.htons(_ETHERTYPE)
             )
         self._thread.listen(sock)
-        self._vni = vni
+        self.vni = vni
 
     def _is_on_fabric(self, other: Profile) -> bool:
         """With several FEs, the CE's answers also show which of two is to blame."""
@@ -81,13 +81,13 @@ class Prober:
         return any(each.profile.role == FE for each in list(self._members.values()))
 
     def _has_fabric(self, other: Profile) -> bool:
-        return bool(self._vni) and self._is_on_fabric(other)
+        return bool(self.vni) and self._is_on_fabric(other)
 
     def _tick(self) -> None:
         now = time.monotonic()
         health = self.reach.judge(self._members, now)
         for member, small, fabric in self.reach.questions(self._members, now):
-            check = Check(small, self._vni, self._port, self.port_mtu) if fabric else Check(small)
+            check = Check(small, self.vni, self._port, self.port_mtu) if fabric else Check(small)
             self._thread.send(Type.CHECK, member.id, payload.encode(check))
         self._thread.loop.call_at(self.reach.next_deadline(now), self._tick)
         if health != self._health:

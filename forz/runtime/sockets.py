@@ -76,7 +76,17 @@ class SocketThread:
         member = self.association.members.get(destination)
         if member or destination >= ALL_FES:
             sealed = self.association.envelope.seal(kind, destination, payload)
-            self._send(member.profile.control.address if member else None, sealed)
+            ways = [member.profile.control.address] if member else self.association.ways_to(destination)
+            for address in ways:
+                self._send(address, sealed)
+
+    def greet(self, hosts: list[str]) -> None:
+        """The operator's peers, each of which may be a CE or an FE. Safe from any thread."""
+        self.call(self._greet, [(host, ports[0]) for host in hosts for ports in PORTS.values()])
+
+    def _greet(self, addresses: list[Address]) -> None:
+        self.association.set_peers(addresses, time.monotonic())
+        self._arm()
 
     def hello(self) -> None:
         """Now, since our profile has changed. Safe from any thread."""
@@ -136,13 +146,13 @@ class SocketThread:
             try:
                 message = self.association.envelope.open(data)
                 if self.association.concerns_us(message):
-                    self._dispatch(message, now)
+                    self._dispatch(message, now, by_group=sock is self.sockets.group)
             except Rejected as error:
                 self._journal.reject(error, origin)
 
-    def _dispatch(self, message: Message, now: float) -> None:
+    def _dispatch(self, message: Message, now: float, *, by_group: bool) -> None:
         if message.type in (Type.HELLO, Type.BYE):
-            events = self.association.receive(message, now)
+            events = self.association.receive(message, now, by_group=by_group)
             self._flush()
             self._arm()
             for event in events:

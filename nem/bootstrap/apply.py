@@ -3,6 +3,8 @@
 import time
 from collections.abc import Callable, Mapping
 
+from msgspec import UNSET
+
 from forz.errors import ForzError
 from forz.protocol import management
 from forz.protocol.management import BLANK, Announce, Order
@@ -16,20 +18,35 @@ _ANSWER = 5.0
 
 
 def apply(
-    channel: Channel, router: Router, timeout: float, show: Callable[[list[Change]], None], *, dry_run: bool
+    channel: Channel,
+    router: Router,
+    timeout: float,
+    show: Callable[[list[Change]], None],
+    *,
+    dry_run: bool,
+    confirm: Callable[[list[str]], None] = lambda names: None,
 ) -> list[Change]:
+    """`confirm` is given the running elements and the ports that would go, and may raise ForzError."""
     known = _find(channel, router, timeout)
+    router = plan.fitted(router, known)
     changes = plan.changes(router, known)
     changed = [each.element for each in changes if each.action != "remove"]
     removed = [each.element for each in changes if each.action == "remove"]
 
     def orders(action: str) -> dict[str, Order]:
-        return {name: Order(action, router[name].assignment) for name in changed}
+        return {
+            name: Order(
+                action, router[name].assignment, careful=not router[name].allow_default_route or UNSET
+            )
+            for name in changed
+        }
 
     _require(channel.order(known, orders(management.CHECK), _ANSWER), "nothing was changed, because:")
     show(changes)
     if dry_run:
         return changes
+    if casualties := plan.casualties(changes, known):
+        confirm(casualties)
     releases = {name: Order(management.RELEASE) for name in removed if name in known}
     for wave in (releases, orders(management.ASSIGN)):
         failures = channel.order(known, wave, _ANSWER)
@@ -68,7 +85,8 @@ def _find(channel: Channel, router: Router, timeout: float) -> Elements:
         advice = channel.hint() or (
             f"Blank, and not in the file: {', '.join(spare)}."
             if spare
-            else f"Is each running, with this key, on the network of {channel.network.link.name}?"
+            else f"Is each running, with this key, on the network of {channel.network.link.name}? "
+            "Where multicast does not pass, give --peer."
         )
         raise ForzError(f"{', '.join(silent)} did not answer in {timeout:g} s. Nothing was changed. {advice}")
     return known

@@ -2,13 +2,19 @@
 
 import contextlib
 import dataclasses
+import os
+import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from forz.errors import ForzError
+from forz.protocol import declared
 from forz.protocol.management import Announce
+from forz.runtime.peers import resolve
+from forz.text import is_exposed
 from nem.bootstrap import apply as applying
 from nem.bootstrap import plan
 from nem.bootstrap.channel import Channel
@@ -18,6 +24,7 @@ from nem.commands.target import (
     Control,
     Json,
     KeyFile,
+    Peers,
     Socket,
     Timeout,
     await_daemon,
@@ -59,9 +66,34 @@ def _row(note: Announce) -> Row:
 
 
 def _open(
-    context: typer.Context, control: str | None, key_file: Path | None, socket: Path | None = None
+    context: typer.Context,
+    control: str | None,
+    key_file: Path | None,
+    peers: list[str] | None,
+    socket: Path | None = None,
 ) -> contextlib.closing[Channel]:
-    return contextlib.closing(Channel(*network_of(context, control, key_file, socket)))
+    where = network_of(context, control, key_file, socket, has_peers=bool(peers))
+    return contextlib.closing(Channel(*where, peers or ()))
+
+
+def _resolvable(names: Iterable[str]) -> Iterator[str]:
+    """The file's peers are for the elements, which may know names that this machine does not."""
+    for name in names:
+        try:
+            yield from resolve(name)
+        except ForzError as error:
+            output.progress(str(error))
+
+
+def _confirm(names: list[str]) -> None:
+    print(
+        f"This takes {', '.join(names)} out of the running router. Go on? [y/N] ",
+        end="",
+        file=sys.stderr,
+        flush=True,
+    )
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise ForzError("nothing was changed.")
 
 
 @app.command()
@@ -69,11 +101,12 @@ def discover(
     context: typer.Context,
     control: Control = None,
     key_file: KeyFile = None,
+    peer: Peers = None,
     timeout: Timeout = 1.5,
     as_json: Json = False,
 ) -> None:
     """List the elements on a control network, and the interfaces that each has."""
-    with _open(context, control, key_file) as channel:
+    with _open(context, control, key_file, peer) as channel:
         answers = channel.survey(timeout)
     output.rows(wants_json(context, as_json), ELEMENTS, map(_row, answers))
     for note in answers:
@@ -89,20 +122,32 @@ def apply(
     file: Annotated[Path, typer.Argument(help="The router file.")],
     control: Control = None,
     key_file: KeyFile = None,
+    peer: Peers = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would change.")] = False,
+    yes: Annotated[
+        bool,
+        typer.Option("--yes", help="On a terminal, do not ask before removing a running element or a port."),
+    ] = False,
     timeout: Timeout = 15.0,
     as_json: Json = False,
 ) -> None:
     """Make the elements the router that a file describes, and wait until they have associated."""
     members = router.read(Section.read(file, "router file"))
+    if any(declared.load(each.declared).has_secrets for each in members.values()) and is_exposed(file):
+        output.progress(f"Others can read the passwords in {file}. Run: chmod 600 {file}")
+    peers = dict.fromkeys(
+        name for each in members.values() for name in each.settings.get("peers", "").split()
+    )
+    asks = not yes and os.isatty(0) and os.isatty(2)
     say = output.progress if wants_json(context, as_json) else output.say
 
     def show(changes: list[plan.Change]) -> None:
         for line in [each.text() for each in changes] or ["Nothing to change."]:
             say(line)
 
-    with _open(context, control, key_file) as channel:
-        changes = applying.apply(channel, members, timeout, show, dry_run=dry_run)
+    with _open(context, control, key_file, [*(peer or ()), *_resolvable(peers)]) as channel:
+        confirm = _confirm if asks else lambda names: None
+        changes = applying.apply(channel, members, timeout, show, dry_run=dry_run, confirm=confirm)
     if wants_json(context, as_json):
         output.json_value({"applied": not dry_run, "changes": list(map(dataclasses.asdict, changes))})
     elif not dry_run:
@@ -117,6 +162,7 @@ def release(
     name: Annotated[str, typer.Argument(help="An element that NEM has assigned.")],
     control: Control = None,
     key_file: KeyFile = None,
+    peer: Peers = None,
     timeout: Timeout = 15.0,
     socket: Socket = None,
 ) -> None:
@@ -129,6 +175,6 @@ def release(
         list(local.stream("release"))
         await_daemon(local, timeout)
     else:
-        with _open(context, control, key_file, socket) as channel:
+        with _open(context, control, key_file, peer, socket) as channel:
             applying.release(channel, name, timeout)
     output.say(f"{name} is blank.")

@@ -1,17 +1,18 @@
 """What has to change for the elements to be the router of a file, and whether they are that yet."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from forz import naming
 from forz.errors import ForzError
 from forz.protocol.management import LIVE, RUNNING, Announce, Assignment
-from forz.protocol.messages import CE, FE
+from forz.protocol.messages import CE, FE, REQUIRED
 from nem.files.router import Member
 
 Router = Mapping[str, Member]
 _SETTLED = ("in_sync", "stale", "incomplete")
+_NO_MULTICAST = "Where multicast does not pass, give the file peers. "
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ def _values(assignment: Assignment) -> dict[str, object]:
         **assignment.settings,
         "ports": assignment.ports or None,
         "declared": assignment.declared or None,
+        "allow_plaintext": assignment.allow_plaintext or None,
     }
 
 
@@ -53,6 +55,36 @@ def belongs(note: Announce, router: Router, answers: list[Announce]) -> bool:
     """Whether an element is of the NE in the file, or of the one that the file's CE is in so far."""
     ces = [each for each in answers if each.role == CE and each.name in router]
     return bool(note.id) and note.ne in {ne_of(router), *(ce.ne for ce in ces)}
+
+
+def fitted(router: Router, known: Mapping[str, Announce]) -> Router:
+    """As each element can take it. Raises ForzError if the others would not let one of them join."""
+    strict = [
+        name
+        for name, each in router.items()
+        if known[name].encryption == REQUIRED and not each.allow_plaintext
+    ]
+    unable = [name for name in router if not known[name].encrypts]
+    if strict and unable:
+        raise ForzError(
+            f"{', '.join(unable)} cannot encrypt, and {strict[0]} requires that. Nothing was changed. "
+            "Upgrade Forz there, or put allow_plaintext = true at the top of the file."
+        )
+    return {
+        name: replace(each, allow_plaintext=False) if name in unable else each
+        for name, each in router.items()
+    }
+
+
+def casualties(wanted: list[Change], known: Mapping[str, Announce]) -> list[str]:
+    """The running elements, and the ports of running FEs, that these changes remove."""
+    found = []
+    for change in (each for each in wanted if each.element in known and known[each.element].state == RUNNING):
+        ports = change.settings.get("ports", {})
+        gone = [port for port in ports.get("from") or () if port not in (ports["to"] or ())]
+        found += [change.element] * (change.action == "remove")
+        found += [naming.port_name(change.element, port) for port in gone]
+    return found
 
 
 def changes(router: Router, known: Mapping[str, Announce]) -> list[Change]:
@@ -105,6 +137,7 @@ def obstacles(router: Router, known: Mapping[str, Announce], *, strict: bool) ->
                     continue
                 if note.elements.get(fe) not in good or known[fe].elements.get(fe) not in good:
                     state = note.elements.get(fe, "unheard of").replace("_", " ")
-                    yield f"{fe} has not associated with {name}, for which it is {state}. Try 'forz doctor'."
+                    advice = _NO_MULTICAST * (fe not in note.elements) + "Try 'forz doctor'."
+                    yield f"{fe} has not associated with {name}, for which it is {state}. {advice}"
                 elif vifs != {naming.altname(fe, port) for port in router[fe].ports}:
                     yield f"{name} does not have a VIF for each port of {fe}. See 'forz status'."

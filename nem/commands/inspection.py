@@ -66,7 +66,12 @@ DECISIONS: Columns = {
     "PATH": "path",
     "WHY": lambda row: row.get("reason") or row.get("route"),
 }
-_COUNTERS = {"rejected": "Rejected messages", "policed": "Policed packets", "packets": "Packets"}
+_COUNTERS = {
+    "rejected": "Rejected messages",
+    "fabric": "Refused fabric frames",
+    "policed": "Policed packets",
+    "packets": "Packets",
+}
 
 
 def show_refusals(element: Row) -> None:

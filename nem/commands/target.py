@@ -1,5 +1,6 @@
 """Which daemon a command talks to, and how it prints."""
 
+import argparse
 import contextlib
 import math
 import os
@@ -13,6 +14,7 @@ import typer
 from forz.client import SOCKET_DIRECTORY, Client
 from forz.errors import ForzError
 from forz.protocol.messages import MAX_SECONDS
+from forz.runtime import options
 from forz.runtime.options import KEY_FILE
 from forz.text import suggest
 from nem.lab import record
@@ -65,6 +67,24 @@ Control = Annotated[
         metavar="IF", help="The control network: an interface or a subnet. Default: the daemon's here."
     ),
 ]
+
+
+def _peers(names: list[str] | None) -> list[str]:
+    try:
+        return list(map(options.peer, names or ()))
+    except argparse.ArgumentTypeError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+Peers = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--peer",
+        metavar="ADDRESS",
+        callback=_peers,
+        help="An element's machine, to ask where multicast does not pass. May be repeated.",
+    ),
+]
 KeyFile = Annotated[
     Path | None,
     typer.Option(metavar="F", help=f"The router's key. Default: the daemon's here, or {KEY_FILE}."),
@@ -88,15 +108,23 @@ def connect(context: typer.Context, socket: Path | None, timeout: float | None =
 
 
 def network_of(
-    context: typer.Context, control: str | None, key_file: Path | None, socket: Path | None = None
+    context: typer.Context,
+    control: str | None,
+    key_file: Path | None,
+    socket: Path | None = None,
+    *,
+    has_peers: bool = False,
 ) -> tuple[str, Path]:
-    """The control network and the key file. What was not given is taken from a daemon on this machine."""
+    """The control network and the key file. What was not given is taken from a daemon on this machine.
+
+    With peers, the network may be left to follow from them.
+    """
     status: dict[str, str] = {}
     if control is None or key_file is None:
         with contextlib.suppress(ForzError):
             status = connect(context, socket, 5.0).call("status")
-    if not (control := control or status.get("control")):
-        raise ForzError("say which interface is on the control network, with --control.")
+    if not (control := control or status.get("control", "")) and not has_peers:
+        raise ForzError("say which interface is on the control network, with --control, or give a --peer.")
     return control.strip(), key_file or Path(status.get("key_file", KEY_FILE))
 
 

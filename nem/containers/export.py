@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from forz.errors import ForzError
+from forz.text import write_private
 from nem.containers import formats
 from nem.containers.plan import Plan
 
@@ -36,5 +37,7 @@ def write(wanted: dict[str, str], out: Path, *, force: bool) -> None:
     for name, text in wanted.items():
         if name.endswith("/"):
             (out / name).mkdir(parents=True, exist_ok=True)
+        elif name.startswith("config/"):
+            write_private(out / name, text)
         else:
             (out / name).write_text(text)

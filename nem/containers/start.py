@@ -23,7 +23,7 @@ from forz.errors import ForzError
 from forz.linux import namespace, sysctl
 from forz.linux.namespace import Namespace
 from forz.protocol.messages import CE, FE
-from forz.text import read_text, suggest
+from forz.text import read_text, suggest, write_private
 from nem.containers import frr, interfaces
 from nem.containers.plan import HOST, NEM, NODE_FILE_VERSION
 from nem.files import router
@@ -75,7 +75,7 @@ def _apply_command() -> list[str]:
             if isinstance(ce, dict):
                 ce.pop("transport", None)
         file = Path("/run", file.name)
-        file.write_text(tomli_w.dumps({**top.values, "transport": transport}))
+        write_private(file, tomli_w.dumps({**top.values, "transport": transport}))
     return ["forz", "apply", str(file), "--control", os.environ.get("CONTROL", "ctl0"), "--timeout", "120"]
 
 
@@ -165,7 +165,7 @@ class Node:
             frr.start(self._inside)
         if config.bird and "bird" not in config.files:
             config.files["bird"] = "/run/bird.conf"
-            Path("/run/bird.conf").write_text(routing.complete_bird(config.bird))
+            write_private(Path("/run/bird.conf"), routing.complete_bird(config.bird))
         if file := config.files.get("bird"):
             Path("/run/bird").mkdir(exist_ok=True)
             self._spawn([*self._inside, "bird", "-f", "-c", file])

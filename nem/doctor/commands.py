@@ -8,7 +8,7 @@ import typer
 from forz.errors import ForzError
 from nem.commands import output
 from nem.commands.output import Columns
-from nem.commands.target import Control, Json, KeyFile, network_of, wants_json
+from nem.commands.target import Control, Json, KeyFile, Peers, network_of, wants_json
 from nem.doctor import machine, network
 from nem.doctor.check import FAILED, SKIPPED, Check
 
@@ -24,17 +24,20 @@ def doctor(
         str | None, typer.Option(metavar="IF", help="The data network. Default: the daemon's, or --control.")
     ] = None,
     key_file: KeyFile = None,
+    peer: Peers = None,
     port_mtu: Annotated[int, typer.Option(min=68, max=65000, metavar="N", help="The ports' MTU.")] = 1500,
     as_json: Json = False,
 ) -> None:
     """Check this machine and its networks, and say how to mend each fault. Exits 1 if one is fatal."""
     checks = list(machine.checks())
     try:
-        interface, key = network_of(context, control, key_file)
+        interface, key = network_of(context, control, key_file, has_peers=bool(peer))
     except ForzError:
-        checks.append(Check("multicast", SKIPPED, "add --control to check the key, multicast and the MTU"))
+        checks.append(
+            Check("multicast", SKIPPED, "add --control or --peer to check the key and the networks")
+        )
     else:
-        checks += network.checks(interface, data, key, port_mtu)
+        checks += network.checks(interface, data, key, peer or [], port_mtu)
     output.rows(wants_json(context, as_json), CHECKS, map(dataclasses.asdict, checks))
     for check in checks:
         if check.remedy and not wants_json(context, as_json):

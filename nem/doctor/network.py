@@ -1,4 +1,4 @@
-"""The key, whom multicast reaches, and whether the data network carries full-sized packets."""
+"""The key, which elements answer and by which way, and whether full-sized packets get through."""
 
 import contextlib
 import os
@@ -6,29 +6,33 @@ import select
 import socket
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from forz.errors import ForzError
 from forz.formats import packets
-from forz.linux import network, udp
+from forz.linux import beacon, network, udp
 from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.network import Network
 from forz.protocol.envelope import HEADER
-from forz.protocol.frames import FABRIC_OVERHEAD
-from forz.protocol.management import RUNNING, Announce
+from forz.protocol.management import PORTS, RUNNING, Announce
+from forz.protocol.messages import CE, FE
+from forz.runtime import fabric
 from forz.runtime.keyfile import read_keys
 from forz.runtime.sockets import GROUP
 from nem.bootstrap.channel import Channel
+from nem.doctor import paths
 from nem.doctor.check import FAILED, OK, SKIPPED, WARNING, Check, judge
 
 _MTU_DISCOVER, _PROBE = 10, 3
 _ECHO, _ECHO_REPLY = 8, 0
 
 
-def checks(control: str, data: str | None, key_file: Path, port_mtu: int) -> Iterator[Check]:
+def checks(
+    control: str, data: str | None, key_file: Path, peers: Sequence[str], port_mtu: int
+) -> Iterator[Check]:
     devices = Devices(Netlink(Namespace.current()))
     try:
         read_keys(key_file)
@@ -38,21 +42,26 @@ def checks(control: str, data: str | None, key_file: Path, port_mtu: int) -> Ite
     exposed = "others can read it" if key_file.stat().st_mode & 0o077 else ""
     yield judge("key", exposed, str(key_file), f"chmod 600 {key_file}", vital=False)
     try:
-        with contextlib.closing(Channel(control, key_file)) as channel:
+        with contextlib.closing(Channel(control, key_file, peers)) as channel:
             chosen = network.find(devices, "--data", data) if data else None
             with udp.listener(GROUP, "0.0.0.0", channel.network.link.name, 2**20) as hellos:
                 answers = channel.survey(1.5)
                 own = [note for note in answers if note.place.startswith(channel.network.link.mac.hex(":"))]
                 others = [note for note in answers if note not in own]
                 yield _management(channel, others)
-                yield _hellos(hellos, [note for note in others if note.state == RUNNING])
+                near = [note for note in others if (note.name, note.place) in channel.by_group]
+                yield _hellos(hellos, [note for note in near if note.state == RUNNING])
     except ForzError as error:
         yield Check("multicast", FAILED, str(error), "Name the internal networks with --control and --data.")
         return
     mine = next((note for note in own if note.data), None)
     chosen = chosen or (network.find(devices, "--data", f"{mine.data}/32") if mine else channel.network)
-    peers = [note for note in others if note.data and (mine is None or note.ne == mine.ne)]
-    yield from _mtu(chosen, peers, port_mtu + FABRIC_OVERHEAD)
+    running = [note for note in answers if note.data]
+    ne = mine.ne if mine else next((note.ne for note in running), 0)
+    router = [note for note in running if note.ne == ne]
+    overhead = max(map(fabric.overhead, ("", *(note.paths.fabric for note in router if note.paths))))
+    yield from _mtu(chosen, [note for note in router if note not in own], port_mtu, port_mtu + overhead)
+    yield from paths.checks(router)
 
 
 def _management(channel: Channel, others: list[Announce]) -> Check:
@@ -61,17 +70,29 @@ def _management(channel: Channel, others: list[Announce]) -> Check:
         return Check("multicast", FAILED, f"{name} has no carrier", "Check its cable.")
     if hint := channel.hint():
         return Check("multicast", WARNING, "an element has another key", hint)
-    remedy = "Start the other elements. Switches and firewalls must pass UDP 7200 to 7210, and multicast."
-    problem = "" if others else f"no other element answers on {name}"
-    return judge(
-        "multicast", problem, f"reaches {', '.join(note.name for note in others)}", remedy, vital=False
-    )
+    if not others:
+        remedy = (
+            f"Start the other elements, and pass UDP {beacon.GROUP[1]} to {beacon.GROUP[0]}. "
+            f"Where multicast does not pass, give --peer, and pass UDP {PORTS[CE]} and {PORTS[FE]}."
+        )
+        return Check("multicast", WARNING, f"no other element answers on {name}", remedy)
+    near = [note.name for note in others if (note.name, note.place) in channel.by_group]
+    far = [note.name for note in others if note.name not in near]
+    said = [
+        f"{how} {', '.join(names)}"
+        for how, names in (("reaches", near), ("only unicast reaches", far))
+        if names
+    ]
+    return Check("multicast", OK, "; ".join(said))
 
 
 def _hellos(sock: socket.socket, running: list[Announce]) -> Check:
-    """Switches flood the management group, and forward the HELLO group only to those who joined it."""
+    """Switches flood the management group, and forward the HELLO group only to those who joined it.
+
+    It is no more than a warning if the elements have found each other all the same.
+    """
     if not running:
-        return Check("hello", SKIPPED, "no other element is assigned yet")
+        return Check("hello", SKIPPED, "multicast reaches no other element that is assigned")
     unheard = {(note.ne, note.id): note.name for note in running}
     interval = max(float(note.assignment.settings.get("hello-interval", 1)) for note in running)
     deadline = time.monotonic() + min(3 * interval, 30)
@@ -79,13 +100,15 @@ def _hellos(sock: socket.socket, running: list[Announce]) -> Check:
         with contextlib.suppress(struct.error):
             unheard.pop(HEADER.unpack_from(sock.recv(2**16))[2:4], None)
     problem = f"none from {', '.join(unheard.values())}" if unheard else ""
-    remedy = f"Let {GROUP[0]} through: turn off the switch's IGMP snooping, or give it a querier."
-    return judge("hello", problem, "heard from every running element", remedy)
+    remedy = f"Pass UDP {GROUP[1]} to {GROUP[0]}, and {paths.QUERIER}. Or give the elements peers."
+    joined = {note.name for note in running if note.paths and note.paths.members}
+    vital = not joined.issuperset(unheard.values())
+    return judge("hello", problem, "heard from every running element", remedy, vital=vital)
 
 
-def _mtu(data: Network, peers: list[Announce], needed: int) -> Iterator[Check]:
+def _mtu(data: Network, peers: list[Announce], port_mtu: int, needed: int) -> Iterator[Check]:
     name, mtu = data.link.name, data.link.mtu
-    ports = f"ports with MTU {needed - FABRIC_OVERHEAD}"
+    ports = f"ports with MTU {port_mtu}"
     problem = f"{name} has {mtu}, and {ports} need {needed}" if mtu < needed else ""
     remedy = f"Set data_mtu = {needed} or more in the router file, or: ip link set {name} mtu {needed}"
     yield judge("mtu", problem, f"{name} has {mtu}, enough for {ports}", remedy)

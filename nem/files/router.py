@@ -5,6 +5,8 @@ import ipaddress
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from msgspec import UNSET
+
 from forz import naming
 from forz.plugins import BACKENDS, DEVICES, TRANSPORTS
 from forz.protocol import declared
@@ -58,6 +60,18 @@ def _services(section: Section, key: str) -> str:
     return ",".join(names)
 
 
+def _peers(section: Section, key: str) -> str:
+    try:
+        names = dict.fromkeys(map(options.peer, section.texts(key)))
+    except argparse.ArgumentTypeError as error:
+        raise section.error(key, f"{error}.") from None
+    if len(names) > options.MAX_PEERS:
+        raise section.error(
+            key, f"the limit is {options.MAX_PEERS}. A few are enough, since they tell of the others."
+        )
+    return " ".join(names)
+
+
 def _seconds(low: float, high: float = 86400.0) -> _Reader:
     return lambda section, key: f"{section.number(key, low, high):g}"
 
@@ -71,6 +85,8 @@ _READERS: dict[str, _Reader] = {
     "hello_interval": _seconds(0.05, 600),
     "dead_interval": _seconds(0.1),
     "log_level": lambda section, key: section.choice(key, options.LOG_LEVELS, ""),
+    "peers": _peers,
+    "fabric": lambda section, key: section.choice(key, options.FABRICS, ""),
     "transport": lambda section, key: section.choice(key, TRANSPORTS, ""),
     "norm_rate": _rate,
     "norm_parity": lambda section, key: section.whole(key, 0, 64),
@@ -86,7 +102,8 @@ _READERS: dict[str, _Reader] = {
 }
 _ADDRESSES = ("control_address", "data_address")
 _FOR_ALL = tuple(key for key in _READERS if key not in _ADDRESSES)
-KEYS = (*_FOR_ALL, CE, FE, *declarations.KEYS)
+_ONLY_FOR_ALL = ("ne", "fabric")
+KEYS = (*_FOR_ALL, "allow_plaintext", CE, FE, *declarations.KEYS)
 """Of a router's own table. A setting there is the default for each element that has it."""
 
 
@@ -98,10 +115,12 @@ class Member:
     ports: list[str]
     section: Section = field(compare=False, repr=False)
     declared: str
+    allow_plaintext: bool
+    allow_default_route: bool
 
     @property
     def assignment(self) -> Assignment:
-        return Assignment(self.id, self.settings, self.ports, self.declared)
+        return Assignment(self.id, self.settings, self.ports, self.declared, self.allow_plaintext or UNSET)
 
 
 def read(top: Section) -> dict[str, Member]:
@@ -123,17 +142,21 @@ def parse(router: Section, more: Mapping[str, Sequence[str]]) -> dict[str, Membe
         raise router.error(FE, f"a file describes up to {MAX_ELEMENTS} elements.")
     members: dict[str, Member] = {}
     for role in (CE, FE):
-        keys = [flag.replace("-", "_") for flag in ASSIGNABLE[role] if flag != "ne"]
+        keys = [flag.replace("-", "_") for flag in ASSIGNABLE[role] if flag not in _ONLY_FOR_ALL]
         inherited = {flag: value for flag, value in defaults.items() if flag in ASSIGNABLE[role]}
         for name, section in router.named(role).items():
-            section.allow("id", *keys, *["ports"] * (role == FE), *more.get(role, ()))
+            section.allow("id", *keys, *["ports", "allow_default_route"] * (role == FE), *more.get(role, ()))
             if not naming.ELEMENT_NAME.fullmatch(name):
                 raise section.error("", f"'{name}' is not a name of {naming.NAME_RULE}.")
             if name in members:
                 raise section.error("", f"the router already has a CE named {name}.")
             ports = [_interface(section, "ports", port) for port in dict.fromkeys(section.texts("ports"))]
             number = section.whole("id", 1, naming.MAX_ID)
-            members[name] = Member(role, number, inherited | _settings(section, keys), ports, section, "")
+            members[name] = Member(
+                role, number, inherited | _settings(section, keys), ports, section, "",
+                allow_plaintext=router.get("allow_plaintext", bool, False),
+                allow_default_route=section.get("allow_default_route", bool, False),
+            )  # fmt: skip
             _check_alone(members[name])
     _check_together(members)
     return members
@@ -176,6 +199,7 @@ def _check_alone(member: Member) -> None:
 
 def _check_together(members: dict[str, Member]) -> None:
     holders: dict[object, str] = {}
+    is_routed = any(each.settings.get("peers") for each in members.values())
     subnets: dict[str, tuple[str, ipaddress.IPv4Network]] = {}
     for name, member in members.items():
         if (other := holders.setdefault(member.id, name)) != name:
@@ -186,5 +210,5 @@ def _check_together(members: dict[str, Member]) -> None:
                 if (other := holders.setdefault(address.ip, name)) != name:
                     raise member.section.error(key, f"{name} and {other} both have the address {address.ip}.")
                 first, subnet = subnets.setdefault(key, (name, address.network))
-                if subnet != address.network:
+                if subnet != address.network and not is_routed:
                     raise member.section.error(key, f"{address} is not in {subnet}, where {first} is.")

@@ -27,6 +27,13 @@ _KINDS = {
 T = TypeVar("T")
 
 
+def _shown(key: str, value: object) -> str:
+    """Never what may be a secret, or may hold one."""
+    if key in ("key", "password") or isinstance(value, dict | list):
+        return _KINDS.get(type(value), "a value of another kind")
+    return repr(str(value)[:40])
+
+
 class Section:
     """A table, with the path to it."""
 
@@ -73,7 +80,7 @@ class Section:
         if value is None:
             raise self.error(key, f"missing. It must be {_KINDS[kind]}.")
         if type(value) is not kind:
-            raise self.error(key, f"must be {_KINDS[kind]}, not {str(value)[:40]!r}.")
+            raise self.error(key, f"must be {_KINDS[kind]}, not {_shown(key, value)}.")
         return value
 
     def whole(self, key: str, low: int, high: int, default: int | None = None) -> int:
@@ -85,7 +92,7 @@ class Section:
     def number(self, key: str, low: float, high: float, default: float | None = None) -> float:
         value = self.values.get(key, default)
         if type(value) not in (int, float) or not low <= value <= high:
-            raise self.error(key, f"must be a number from {low:g} to {high:g}, not {str(value)[:40]!r}.")
+            raise self.error(key, f"must be a number from {low:g} to {high:g}, not {_shown(key, value)}.")
         return float(value)
 
     def choice(self, key: str, known: Iterable[str], default: str) -> str:

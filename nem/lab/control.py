@@ -13,7 +13,7 @@ from typing import Any
 import tomli_w
 
 from forz.errors import ForzError
-from forz.text import suggest
+from forz.text import suggest, write_private
 from nem.lab import record, routing
 from nem.lab.node import Node, last_words, wait_for
 from nem.lab.record import Programs, Record
@@ -110,6 +110,7 @@ def save_in_place(lab: Record) -> list[Path]:
     for path, text in wanted.items():
         if path.exists() and path.read_bytes() != text.encode():
             shutil.copy2(path, path.with_name(f"{path.name}.bak"))
+        path.touch(0o600)  # one that exists keeps the mode that its owner has given it
         path.write_text(text)
     return list(wanted)
 
@@ -134,5 +135,5 @@ def save_copy(lab: Record, directory: Path) -> list[Path]:
     files["lab.toml"] = tomli_w.dumps(tables)
     directory.mkdir(mode=0o700, parents=True, exist_ok=True)  # configurations may hold passwords
     for name, text in files.items():
-        (directory / name).write_text(text)
+        write_private(directory / name, text)
     return [directory / name for name in files]

@@ -15,6 +15,7 @@ from forz.errors import ForzError
 from forz.linux import sysctl
 from forz.protocol.keys import KEY_BYTES
 from forz.protocol.messages import CE
+from forz.text import write_private
 from nem.bootstrap import apply
 from nem.bootstrap.channel import Channel
 from nem.lab import cables, routing, wiring
@@ -260,16 +261,13 @@ class Lab:
                 host, HOST_SYSCTLS | (sysctl.ROUTER if self.spec.configs[name].forwarding else {})
             )
         for router, switch in self.switches.items():
-            key = self.record.directory / f"{router}.key"
-            key.touch(0o600)
-            key.write_text(secrets.token_hex(KEY_BYTES) + "\n")
+            write_private(self.record.directory / f"{router}.key", secrets.token_hex(KEY_BYTES) + "\n")
             for network in INTERNAL:
                 wiring.bridge(switch, network)
         for element in self.elements.values():
             self._plug_in(element)
             if element.spec.declared:
-                element.declared.touch(0o600)
-                element.declared.write_text(element.spec.declared)
+                write_private(element.declared, element.spec.declared)
         ends = [
             ((self._box(a), one), (self._box(b), other), c.mtu)
             for c in self.spec.cables

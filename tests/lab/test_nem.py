@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import socket
 from pathlib import Path
@@ -257,3 +258,79 @@ def test_systemd_hears_of_readiness_reloads_and_stops(blank, tmp_path, monkeypat
         assert [systemd.recv(999).split()[0] for _ in range(3)] == [b"RELOADING=1", b"READY=1", b"STOPPING=1"]
     stored = json.loads(Path(blank.ce.machine.node.home, "state/assignment.json").read_text())
     assert stored == {"version": 1, "id": 201, "settings": {"ne": "1"}, "ports": [], "declared": ""}
+
+
+def test_apply_takes_no_port_that_the_default_route_needs_unless_the_file_means_it(blank):
+    nem, machine = start_blank(blank), blank.fe1.machine
+    for commands, text in (
+        (["link set p2 up", "route add default via 192.0.2.1 dev p2 onlink"], "default route, so"),
+        (["route del default", "link add br0 up type bridge", "link set p2 master br0",
+          "-6 nexthop add id 7 dev br0", "nexthop add id 8 group 7", "-6 route add default nhid 8 table 9"],
+         "default route through br0"),
+    ):  # fmt: skip
+        machine.ip(*commands)
+        done = eventually(lambda: "p2" in (found := nem.attempt(ROUTER, "--dry-run")).stderr and found)
+        assert (done.returncode, f"fe1: p2 carries this machine's {text}" in done.stderr) == (1, True), (
+            done.stderr
+        )
+    machine.ip("link set p2 nomaster", "route add default via 192.0.2.1 dev p2 onlink")
+    assert nem.attempt(ROUTER).returncode == 1 and set(nem.states().values()) == {"blank"}
+    nem.apply(ROUTER + "allow_default_route = true")
+    assert blank.ce.link("fe1-p2")
+
+
+def test_on_a_terminal_apply_asks_before_it_removes_what_runs(blank):
+    def on_a_terminal(answer, *flags):
+        keyboard, terminal = os.openpty()
+        words = [
+            *FORZ,
+            "apply",
+            nem.file,
+            *flags,
+            "--control",
+            "ctl0",
+            "--key-file",
+            blank.ce.element.key_file,
+        ]
+        process = blank.ce.machine.spawn(words, stdin=terminal, stdout=terminal, stderr=terminal)
+        os.write(keyboard, answer)
+        code, shown = process.wait(100), os.read(keyboard, 9999).decode()
+        os.close(keyboard), os.close(terminal)
+        return code, shown
+
+    nem = start_blank(blank)
+    nem.apply(ROUTER + FE2)
+    nem.file.write_text(ROUTER.replace(', "p2"', ""))
+    code, shown = on_a_terminal(b"\n")
+    assert (code, "This takes fe1-p2, fe2 out of the running router" in shown) == (1, True)
+    assert set(nem.states().values()) == {"running"} and blank.ce.link("fe1-p2")
+    assert on_a_terminal(b"y\n")[0] == 0
+    assert nem.states()["fe2"] == "blank" and not blank.ce.link("fe1-p2")
+    nem.file.write_text("[ce.ce1]\nid = 201\ndata = 'data0'")
+    assert on_a_terminal(b"", "--yes")[0] == 0
+
+
+def test_a_password_is_on_no_wire_in_no_output_and_in_no_file_that_others_can_read(blank):
+    nem, secret = start_blank(blank), "q7Zr2mXw9Kp4"
+    with blank.ce.machine.socket(
+        socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.htons(3)
+    ) as wire:
+        wire.setsockopt(socket.SOL_SOCKET, 33, 2**25)  # SO_RCVBUFFORCE
+        done = nem.attempt(ROUTER + f'[[bfd]]\npeer = "10.0.1.2"\nkey = "{secret}"\n')
+        configure(blank, 1)
+        eventually(lambda: "10.0.1.2" in blank.fe1.forz("bfd").stdout)
+        frames = []
+        with contextlib.suppress(BlockingIOError):
+            while True:
+                frames.append(wire.recv(2**16))
+    assert len(frames) > 20 and not any(secret.encode() in each for each in frames)
+    mistyped = nem.attempt(ROUTER + '[[bfd]]\npeer = "10.0.1.2"\nkey = 918273645\n').stderr
+    assert "must be text in quotes" in mistyped and "918273645" not in mistyped
+    said = [done.stdout, done.stderr, blank.ce.log, blank.fe1.log, nem("discover", "--json").stdout]
+    said += [
+        each.forz(command, "--json").stdout for each in (blank.ce, blank.fe1) for command in ("status", "bfd")
+    ]
+    assert not any(secret in each for each in said)
+    stored = [path for each in blank.elements.values() for path in each.machine.node.home.glob("state/*")]
+    assert any(secret in path.read_text() for path in stored)
+    assert {path.stat().st_mode & 0o777 for path in stored} == {0o600}

@@ -30,17 +30,35 @@ def test_doctor_finds_each_fault_of_the_network(lab):
     switch = type(lab.h1)(lab, lab.lab.switches[""])
     assert doctor(lab.fe1.machine, *flags) == {}
     switch.ip("link set data0-2 mtu 1500")
-    assert doctor(lab.fe1.machine, *flags) == {"path": "packets of 1550 bytes do not reach fe2"}
+    assert doctor(lab.fe1.machine, *flags)["path"] == "packets of 1550 bytes do not reach fe2"
     lab.fe1.machine.ip("link set data0 mtu 1500")
     chain = "chain c { type filter hook input priority 0; ip daddr 239.255.70.90 ip saddr 172.30.0.2 drop; }"
     lab.fe1.machine.run("nft -f -", f"table ip snooping {{\n{chain}\n}}\n")
-    assert doctor(lab.fe1.machine, *flags) == {
-        "hello": "none from fe2",
-        "mtu": "data0 has 1500, and ports with MTU 1500 need 1550",
-    }
+    assert (
+        doctor(lab.fe1.machine, *flags).items()
+        >= {
+            "hello": "none from fe2",
+            "mtu": "data0 has 1500, and ports with MTU 1500 need 1550",
+        }.items()
+    )
     assert doctor(lab.h1, "--control", "eth0", *flags[2:], "--port-mtu", "1400") == {
         "multicast": "no other element answers on eth0"
     }
+
+
+def test_doctor_names_the_port_that_a_firewall_has_closed(lab):
+    def remedies():
+        done = lab.fe1.machine.attempt([*FORZ, "doctor", "--json", *flags])
+        return {
+            each["check"]: each["remedy"] for each in json.loads(done.stdout) if each["result"] == "failed"
+        }
+
+    flags = ["--control", "ctl0", "--key-file", lab.fe1.element.key_file]
+    lab.fe2.deafen("udp dport 4789")
+    lab.ce.deafen("tcp dport 7203")
+    eventually(
+        lambda: "UDP 4789" in (found := remedies()).get("fabric", "") and "TCP 7203" in found["transport"]
+    )
 
 
 def test_doctor_finds_each_fault_of_the_machine(build):

@@ -19,16 +19,19 @@ from forz.plugins import TRANSPORTS
 from forz.protocol.envelope import Type
 from tests.lab import bulk
 from tests.lab.harness import eventually
+from tests.unit import samples
 
 ROOT = Path(__file__).parents[2]
 NOBODY = 65534
 GOLDEN = [bytes.fromhex(each) for each in json.loads((ROOT / "tests/unit/golden.json").read_text()).values()]
 
 
-def dissect(capture, *fields):
+def dissect(capture, *fields, key_file=None):
     """For each frame, all the values of each field. A newer tshark runs no Lua for root."""
     names = [word for field in (*fields, "_ws.lua.error") for word in ("-e", field)]
+    names += ["-o", "forz.key_file:key"] * bool(key_file)
     with tempfile.TemporaryDirectory() as home:
+        Path(home, "key").write_text(key_file.read_text() if key_file else "")
         for source, name in ((ROOT / "wireshark/forz.lua", "forz.lua"), (capture, "capture")):
             Path(shutil.copy(source, f"{home}/{name}")).chmod(0o644)
         Path(home).chmod(0o755)
@@ -60,6 +63,18 @@ def test_every_kind_of_message_is_named_and_decoded(tmp_path):
     assert "profile.role=fe" in [item for row in rows for item in row["forz.item"]]
 
 
+def test_with_the_key_encrypted_messages_read_as_plain_ones_do(tmp_path):
+    key_file, fields = tmp_path / "key", ("forz.item", "forz.port", "forz.log.sequence", "forz.encrypted")
+    key_file.write_text(f"{'ab' * 32}\r\n\n {samples.KEYS.signing.hex().upper()}  # the old one\r\n")
+    sealed = [each for each in samples.sealed(plain=False).values() if each[0] == 2 and len(each) > 44]
+    plain = [each for each in GOLDEN if each[1] != Type.HELLO and len(each) > 44]
+    capture = datagrams(tmp_path / "a", sealed)
+    assert dissect(capture, *fields, key_file=key_file) == dissect(datagrams(tmp_path / "b", plain), *fields)
+    assert [row["forz.encrypted"] for row in dissect(capture, *fields)] == [
+        [each[28:-16].hex()] for each in sealed
+    ]
+
+
 @pytest.mark.parametrize("port", [7200, 7207, 7208])
 def test_damaged_messages_raise_no_error_in_lua(tmp_path, port):
     draw = random.Random(port)
@@ -84,7 +99,8 @@ def test_a_routers_log_is_read_whole_on_each_transport(build, tmp_path, transpor
     fields = "forz.log.sequence", "forz.log.routes", "forz.item", "forz.port", "icmp.type"
 
     def seen():
-        rows = dissect(capture, *fields, "netlink-route.rt_dst_len", "forz.malformed", "udp.dstport")
+        more = "netlink-route.rt_dst_len", "forz.malformed", "udp.dstport", "forz.version", "forz.type"
+        rows = dissect(capture, *fields, *more, key_file=lab.ce.element.key_file)
         entries = [row for row in rows if row["forz.log.sequence"]]
         assert max(int(count) for row in entries for count in row["forz.log.routes"]) > 20_000
         assert any(row["forz.port"] and "8" in row["icmp.type"] for row in rows)
@@ -95,6 +111,8 @@ def test_a_routers_log_is_read_whole_on_each_transport(build, tmp_path, transpor
     numbers = {int(number) for row in entries for number in row["forz.log.sequence"]}
     assert numbers >= set(range(min(numbers - {0}), max(numbers)))
     assert not any(row["forz.malformed"] for row in rows)
+    kinds = {pair for row in rows for pair in zip(row["forz.version"], row["forz.type"], strict=True)}
+    assert {int(kind, 16) for version, kind in kinds if version == "1"} == {Type.HELLO}
     assert any(f"profile.transport={transport}" in row["forz.item"] for row in rows)
     assert any("24" in row["netlink-route.rt_dst_len"] for row in entries)
     carried = {port for row in entries for port in row["udp.dstport"]}

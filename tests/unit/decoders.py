@@ -3,10 +3,12 @@
 Each may raise `Rejected` or `ForzError`, and nothing else. The property tests and the fuzzer share them.
 """
 
+import argparse
 import contextlib
 import functools
 import random
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from fe.bgp.inbound import Inbound
@@ -23,17 +25,18 @@ from forz.linux import neighbors
 from forz.mirror import kinds
 from forz.mirror.gate import Gate
 from forz.netlink import codec, routes
-from forz.protocol import declared, frames, management, payload, steering
-from forz.protocol.association import Association
-from forz.protocol.envelope import Envelope, Message, Type
+from forz.protocol import declared, esp, frames, greetings, management, payload, steering
+from forz.protocol.association import Association, Member
+from forz.protocol.envelope import CIPHER, Envelope, Message, Type
 from forz.protocol.keys import parse_keys
-from forz.protocol.messages import Answer, Query, Share
+from forz.protocol.messages import Answer, Esp, Hello, Query, Share
 from forz.protocol.transport import Traits
 from forz.replication import plan
 from forz.replication.delivery import Delivery
 from forz.replication.follower import Follower
 from forz.replication.leader import Leader, Policy
 from forz.replication.log import Log
+from forz.runtime import options
 from nem.bench import reader
 from nem.files import router
 from nem.files.tomlfile import Section
@@ -62,6 +65,28 @@ def _association(kind, data):
         Envelope(1, 9, 9, samples.KEYS), samples.PROFILE, 1.0, 0.0, random.Random(0).randbytes
     )
     association.receive(Message(kind, 1, 9, 1, 1, data), 0.0)
+
+
+OTHERS = greetings.pack([("192.0.2.7", 7201), ("192.0.2.8", 7204)])
+ENCRYPTING = replace(
+    samples.PROFILE, features=[CIPHER], encryption="required", esp=Esp(bytes(16), [300], [400])
+)
+PATHS = management.Paths(["ce1"], [management.Loss("ce1", "fe1", "fabric")], [7203], "encrypted")
+
+
+def _members_hello(data):
+    """With all that follows from it: greetings, and the plan for the encrypted fabric."""
+    association = Association(Envelope(1, 9, 9, samples.KEYS), samples.PROFILE, 1.0, 0.0, bytes)
+    member = association.members[1] = Member(1, 1, samples.PROFILE, 0, 0.0, 9.0)
+    association.receive(Message(Type.HELLO, 1, 9, 1, 1, data), 0.0)
+    association.expire(1.0)
+    peers = {1: esp.Peer((member.profile.data.host, 4789), member.profile.esp or None)}
+    esp.Keying(1, 9, "192.0.2.9", bytes).plan(samples.KEYS, peers, (), esp.State())
+
+
+def _peer(text):
+    with contextlib.suppress(argparse.ArgumentTypeError):
+        options.peer(text).encode("idna")  # as a lookup does
 
 
 def _follower(position, data):
@@ -160,6 +185,14 @@ def _text(parse):
 
 DECODERS = {
     "envelope": (Envelope(1, 9, 9, samples.KEYS).open, samples.sealed()["hello"]),
+    "encrypted envelope": (Envelope(1, 9, 9, samples.KEYS).open, samples.sealed(plain=False)["bye"]),
+    "greetings": (greetings.unpack, OTHERS),
+    "member's hello": (_members_hello, payload.encode(Hello(ENCRYPTING, 1.0, deaf=True, others=OTHERS))),
+    "announce with paths": (
+        functools.partial(management.read, Type.ANNOUNCE),
+        payload.uncompressed(payload.encode(replace(samples.ANNOUNCE, others=OTHERS, paths=PATHS))),
+    ),
+    "peer": (_text(_peer), b"ce1.example.net"),
     "hello": (functools.partial(_association, Type.HELLO), PAYLOADS["hello"]),
     "bye": (functools.partial(_association, Type.BYE), PAYLOADS["bye"]),
     "neighbor": (neighbors.parse_message, PAYLOADS["neighbor"]),

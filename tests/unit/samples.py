@@ -112,6 +112,6 @@ def payloads():
     }
 
 
-def sealed():
+def sealed(*, plain=True):
     envelope = Envelope(1, 1, RUN, KEYS)
-    return {name: envelope.seal(*parts) for name, parts in payloads().items()}
+    return {name: envelope.seal(*parts, plain=plain) for name, parts in payloads().items()}

@@ -6,8 +6,8 @@ import pytest
 from forz import naming
 from forz.errors import Cause, Rejected
 from forz.protocol import payload
-from forz.protocol.association import Association, Duplicate, Joined, Left, Lost, Unanswered
-from forz.protocol.envelope import ALL, OVERHEAD, Envelope, Type
+from forz.protocol.association import Association, Duplicate, Joined, Left, Lost, Refused, Unanswered
+from forz.protocol.envelope import ALL, ALL_FES, CIPHER, ENCRYPTED, OVERHEAD, PLAIN, Envelope, Type
 from forz.protocol.messages import Detour, Endpoint, Hello
 from forz.protocol.replay import WINDOW, ReplayWindow
 from forz.runtime import element
@@ -20,13 +20,14 @@ class Wire:
 
     def __init__(self):
         self.now, self.nodes, self.events, self.recorded = 0.0, {}, {}, []
-        self.deaf_to_multicast = set()
+        self.deaf_to_multicast, self.rejected = set(), []
         self._random = random.Random(1)
 
-    def add(self, host, identity, name):
-        profile = replace(PROFILE, name=name, control=Endpoint(f"10.0.0.{host}", 1))
+    def add(self, host, identity, name, peers=(), **fields):
+        profile = replace(PROFILE, name=name, control=Endpoint(f"10.0.0.{host}", 1), **fields)
         envelope = Envelope(1, identity, self._random.getrandbits(60), KEYS)
         self.nodes[host] = Association(envelope, profile, 1.0, self.now, self._random.randbytes)
+        self.nodes[host].set_peers([(f"10.0.0.{each}", 1) for each in peers], self.now)
         self.events[host] = []
         self.advance(0)
         return self.nodes[host]
@@ -46,13 +47,15 @@ class Wire:
                 self.recorded.append(data)
                 for host in self.nodes:
                     if address[0] == f"10.0.0.{host}" if address else host not in self.deaf_to_multicast:
-                        self.deliver(host, data)
+                        self.rejected.append(self.deliver(host, data, by_group=address is None))
 
-    def deliver(self, host, data):
+    def deliver(self, host, data, by_group=False):
         node = self.nodes[host]
         message = node.envelope.open(data)
         try:
-            self.events[host] += node.receive(message, self.now) if node.concerns_us(message) else []
+            self.events[host] += (
+                node.receive(message, self.now, by_group=by_group) if node.concerns_us(message) else []
+            )
         except Rejected as error:
             return error.cause
         return None
@@ -155,6 +158,68 @@ def test_replayed_hellos_do_not_keep_a_dead_element_alive(wire):
             wire.deliver(1, data)
         wire.advance(0.5)
     assert wire.nodes[1].members == {}
+
+
+def without_multicast(count):
+    wire = Wire()
+    wire.deaf_to_multicast = set(range(1, 10))
+    for n in range(1, count + 1):
+        wire.add(n, n, f"fe{n}", peers=[1])
+    wire.advance(0.1)
+    return wire
+
+
+def test_with_no_multicast_one_peer_is_enough_to_learn_all_the_others():
+    wire = without_multicast(5)
+    assert [wire.kinds(n) for n in wire.nodes] == [[Joined] * 4] * 5
+    del wire.nodes[1]
+    wire.advance(60)
+    assert [wire.kinds(n) for n in wire.nodes] == [[Lost]] * 4
+    assert len(wire.nodes[2].ways_to(ALL_FES)) == 1 + 3
+    assert Cause.REPLAYED not in wire.rejected
+
+
+def test_with_no_multicast_one_that_restarts_is_found_even_with_its_peer_gone():
+    wire = without_multicast(3)
+    del wire.nodes[1], wire.nodes[3]
+    wire.advance(60)
+    wire.add(3, 3, "fe3", peers=[1])
+    wire.advance(2)
+    assert (list(wire.nodes[2].members), list(wire.nodes[3].members)) == ([3], [2])
+
+
+def test_copies_by_unicast_begin_when_multicast_fails_and_end_when_it_is_back(wire):
+    assert wire.nodes[2].ways_to(ALL) == [None]
+    wire.deaf_to_multicast.add(1)
+    wire.advance(5)
+    assert wire.nodes[2].ways_to(ALL) == [None, ("10.0.0.1", 1)]
+    wire.deaf_to_multicast.clear()
+    wire.advance(5)
+    assert wire.nodes[2].ways_to(ALL) == [None]
+    assert Cause.REPLAYED not in wire.rejected and wire.kinds(1) == []
+
+
+def test_only_what_goes_to_one_that_cannot_decrypt_is_plain():
+    wire = Wire()
+    envelope = wire.add(1, 1, "fe1", features=[CIPHER]).envelope
+    wire.add(2, 2, "fe2", features=[CIPHER])
+    wire.add(3, 3, "fe3")
+
+    def versions():
+        return [envelope.seal(Type.NEIGHBOR, to, b"")[0] for to in (2, 3, ALL_FES)]
+
+    assert versions() == [ENCRYPTED, PLAIN, PLAIN]
+    wire.add(3, 3, "fe3", features=[CIPHER])
+    assert versions() == [ENCRYPTED] * 3
+
+
+def test_one_that_requires_encryption_never_becomes_a_member_of_one_that_cannot():
+    wire = Wire()
+    wire.add(1, 1, "fe1", features=[CIPHER], encryption="required")
+    wire.add(2, 2, "fe2")
+    wire.advance(10)
+    assert Refused in wire.kinds(1)
+    assert wire.nodes[1].members == wire.nodes[2].members == {}
 
 
 def test_the_window_allows_gaps_and_reordering_but_no_repeat():

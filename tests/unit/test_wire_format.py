@@ -6,8 +6,10 @@ import json
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from scapy.layers.inet import IP, TCP, UDP
 
+from forz import dissector
 from forz.dissector import Forz, ForzBody, ForzData, ForzLog, ForzStream
 from forz.errors import Cause, Rejected
 from forz.protocol.envelope import Envelope, Type
@@ -39,9 +41,38 @@ def test_the_specifications_example_follows_from_its_rules():
     assert GOLDEN["bye"][-16:].hex() in document
 
 
-def test_a_change_to_any_bit_is_caught():
-    for position in range(8 * len(GOLDEN["bye"])):
-        altered = bytearray(GOLDEN["bye"])
+def test_the_specifications_encrypted_example_follows_from_its_rules():
+    header = b"\x02" + GOLDEN["bye"][1:28]
+    key = hmac.digest(bytes(range(32)), b"forz message" + header[2:6] + header[12:20] + b"\1", "sha256")
+    body = ChaCha20Poly1305(key).encrypt(bytes(4) + header[20:], GOLDEN["bye"][28:-16], header)
+    assert samples.sealed(plain=False)["bye"] == header + body
+    assert body[-16:].hex() in Path(__file__).parents[2].joinpath("docs/protocol.md").read_text()
+
+
+def test_all_but_hello_is_encrypted_and_opens_the_same():
+    for name, data in samples.sealed(plain=False).items():
+        assert RECEIVER.open(data) == RECEIVER.open(GOLDEN[name])
+        assert (data == GOLDEN[name]) == (data[1] == Type.HELLO)
+        assert len(data) < 50 or data[1] == Type.HELLO or data[28:34] != GOLDEN[name][28:34]
+
+
+def test_scapy_decrypts_once_it_has_the_key(tmp_path, monkeypatch):
+    monkeypatch.setattr(dissector, "_keys", {})
+    sealed = samples.sealed(plain=False)
+    assert ForzData not in Forz(sealed["data"]) and bytes(Forz(sealed["data"])) == sealed["data"]
+    (tmp_path / "key").write_text(f"{'ab' * 32}\n{samples.KEYS.signing.hex()}\n")
+    dissector.use_key_file(tmp_path / "key")
+    assert Forz(sealed["data"])[ForzData].frames[0].frame.src == "00:00:5e:00:53:01"
+    assert Forz(sealed["order"])[ForzBody].decoded()["action"] == "assign"
+    assert ForzBody not in Forz(sealed["order"][:-1] + b"?")
+    assert [bytes(Forz(each)) for each in sealed.values()] == list(sealed.values())
+
+
+@pytest.mark.parametrize("plain", [True, False])
+def test_a_change_to_any_bit_is_caught(plain):
+    whole = samples.sealed(plain=plain)["bye"]
+    for position in range(8 * len(whole)):
+        altered = bytearray(whole)
         altered[position // 8] ^= 1 << position % 8
         with pytest.raises(Rejected):
             RECEIVER.open(bytes(altered))
@@ -52,7 +83,9 @@ def test_a_change_to_any_bit_is_caught():
     [
         (Envelope(2, 201, 5, samples.KEYS), GOLDEN["bye"], Cause.WRONG_NE),
         (Envelope(1, 201, 5, Keyring([bytes(32)])), GOLDEN["bye"], Cause.WRONG_KEY),
-        (RECEIVER, b"\x02" + GOLDEN["bye"][1:], Cause.VERSION),
+        (RECEIVER, b"\x03" + GOLDEN["bye"][1:], Cause.VERSION),
+        (RECEIVER, b"\x02" + GOLDEN["bye"][1:], Cause.ALTERED),
+        (RECEIVER, b"\x01" + samples.sealed(plain=False)["bye"][1:], Cause.ALTERED),
         (RECEIVER, GOLDEN["bye"][:-1], Cause.ALTERED),
         (RECEIVER, GOLDEN["bye"][:43], Cause.MALFORMED),
     ],
