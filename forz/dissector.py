@@ -48,8 +48,8 @@ from forz.netlink import codec
 from forz.protocol import envelope, management, payload
 from forz.protocol.envelope import Type
 from forz.protocol.frames import OFFLOAD_BYTES
+from forz.protocol.keys import read_keys
 from forz.replication.log import EntryType
-from forz.runtime.keyfile import read_keys
 
 UDP_PORTS = (7200, 7201, 7202, 7204, 7205, 7210, 7211, 7212)
 TCP_PORT = 7203

@@ -1,16 +1,20 @@
 """The NE's keys. The first one signs and every one verifies, which lets them rotate."""
 
+import contextlib
 import hmac
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
 from forz.errors import ForzError
+from forz.text import read_text
 
 KEY_BYTES = 32
 MAX_KEYS = 8
+_MAX_BYTES = 2**14
 
 
 def key_id(key: bytes) -> int:
@@ -51,3 +55,13 @@ def parse_keys(text: str, where: str) -> Keyring:
     if len(keys) > MAX_KEYS:
         raise ForzError(f"{where} holds {len(keys)} keys, and the limit is {MAX_KEYS}. Remove old ones.")
     return Keyring(keys)
+
+
+def read_keys(path: Path) -> Keyring:
+    with contextlib.suppress(OSError):  # reading it says what is wrong
+        if not path.exists():
+            raise ForzError(
+                f"there is no key file {path}. Make one with 'forz keygen {path}' and copy it to every "
+                "element, or check --key-file."
+            )
+    return parse_keys(read_text(path, "key file", _MAX_BYTES), f"the key file {path}")

@@ -1,25 +1,11 @@
 """The key file, which is read again whenever it changes."""
 
-import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
 from forz.errors import ForzError
-from forz.protocol.keys import Keyring, parse_keys
+from forz.protocol.keys import Keyring, read_keys
 from forz.runtime.journal import Journal
-from forz.text import read_text
-
-_MAX_BYTES = 2**14
-
-
-def read_keys(path: Path) -> Keyring:
-    with contextlib.suppress(OSError):  # reading it says what is wrong
-        if not path.exists():
-            raise ForzError(
-                f"there is no key file {path}. Make one with 'forz keygen {path}' and copy it to every "
-                "element, or check --key-file."
-            )
-    return parse_keys(read_text(path, "key file", _MAX_BYTES), f"the key file {path}")
 
 
 class KeyFile:

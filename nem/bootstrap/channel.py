@@ -18,6 +18,7 @@ from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.protocol import greetings
 from forz.protocol.envelope import CIPHER
+from forz.protocol.keys import read_keys
 from forz.protocol.management import (
     MAX_DATAGRAM,
     NONCE_BYTES,
@@ -29,7 +30,6 @@ from forz.protocol.management import (
     Solicit,
 )
 from forz.protocol.messages import CE, REQUIRED, Address
-from forz.runtime.keyfile import read_keys
 from forz.runtime.peers import resolve
 
 SILENT = "it did not answer."

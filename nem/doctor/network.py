@@ -17,10 +17,10 @@ from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.network import Network
 from forz.protocol.envelope import HEADER
+from forz.protocol.keys import read_keys
 from forz.protocol.management import PORTS, RUNNING, Announce
 from forz.protocol.messages import CE, FE
 from forz.runtime import fabric
-from forz.runtime.keyfile import read_keys
 from forz.runtime.sockets import GROUP
 from nem.bootstrap.channel import Channel
 from nem.doctor import paths

@@ -7,6 +7,7 @@ must read again, and compare.
 import contextlib
 import json
 import os
+import re
 import subprocess
 from dataclasses import dataclass, fields
 
@@ -83,6 +84,7 @@ def read(node):
         shown = dict(zip(_QUESTIONS, map(json.loads, answers), strict=True))
         rules = {4: shown["rules"], 6: json.loads(_run("ip -json -6 rule show"))}
         firewall, sysctls = _run("nft --stateless list ruleset"), _sysctls()
+    firewall = re.sub(r"^table ip forz-.*?^}\n", "", firewall, flags=re.M | re.S)  # the fabric's guard
     static = [each for each in shown["neighbors"] if "PERMANENT" in each.get("state", ())]
     return State(
         links={each["ifindex"]: {key: each.get(key) for key in _LINK_FIELDS} for each in shown["links"]},

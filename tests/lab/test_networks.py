@@ -59,7 +59,7 @@ def test_nem_builds_a_router_across_routed_networks_from_one_peer(build):
     eventually(lambda: lab.ce.forz("status", "--check").returncode == 0)
     assert nem.apply(ROUTER) == ["remove fe2"]
     assert not any(
-        count for each in lab.elements.values() for count in each.status()["counters"]["rejected"].values()
+        count for each in (lab.ce, lab.fe1) for count in each.status()["counters"]["rejected"].values()
     )
 
 

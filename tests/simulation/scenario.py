@@ -43,9 +43,11 @@ class Scenario:
             self._reboot,
         ]
         choices += [self._flap, self._flap, self._blink] * world.is_large
+        raced = set()  # a dump during which routes change gives only a rough count
         for _ in range(actions):
             world.run(draw.expovariate(actions / seconds))
             draw.choice(choices)()
+            raced |= {(self.ce, self.ce.leader.number)} if self.ce.leader._survey else set()
             self._check_steady_routes()
         world.run(5)  # for those that are still to come back
         world.loss = 0
@@ -58,7 +60,8 @@ class Scenario:
         assert self._claims_agreement(), "it never converged"
         for fe, kernel in self.kernels.items():
             assert kernel.content() == self.kernel.content(), f"fe{fe} is said to be in sync, and is not"
-        assert self.ce.leader.routes == sum(map(len, self.kernel.slots.values()))
+        is_exact = self.ce.leader.routes == sum(map(len, self.kernel.slots.values()))
+        assert is_exact or (self.ce, self.ce.leader.number) in raced
 
     def _claims_agreement(self):
         leader = self.ce.leader

@@ -1,5 +1,6 @@
 """The real protocol code on a fake clock and a faulty network. Everything follows from one seed."""
 
+import functools
 import heapq
 import itertools
 import math
@@ -120,12 +121,12 @@ class Daemon:
     def _tick(self):
         self._handle(self.association.expire(self.world.now))
 
-    def _datagram(self, data):
+    def _datagram(self, data, by_group):
         events = []
         try:
             message = self.envelope.open(data)
             if self.alive and self.association.concerns_us(message):
-                events = self.association.receive(message, self.world.now)
+                events = self.association.receive(message, self.world.now, by_group=by_group)
                 self._handle(events)
         except Rejected as error:
             self.reject(error, "")
@@ -134,7 +135,7 @@ class Daemon:
         for address, data in self.association.datagrams():
             for host in [address[0]] if address else self.world.daemons:
                 if other := self.world.daemons.get(host):
-                    self.world.carry(self.host, host, lambda other=other, data=data: other._datagram(data))
+                    self.world.carry(self.host, host, functools.partial(other._datagram, data, not address))
         for event in events:
             if hasattr(event, "member") and event.member.profile.role != self.association.profile.role:
                 self.membership(event.member, isinstance(event, Joined))

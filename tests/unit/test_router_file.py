@@ -19,6 +19,8 @@ hello_interval = 0.5
 dead_interval = 2
 data = "data0"
 data_mtu = 9000
+fabric = "Encrypted"
+peers = ["172.30.0.201 ", "ce2.example.net"]
 
 [ce.ce1]
 id = 0xC9
@@ -52,6 +54,7 @@ def test_a_router_file_as_people_save_it(tmp_path, encoding):
     members = router.read(Section.read(tmp_path / "router.toml", "router file"))
     shared = {"ne": "7", "hello-interval": "0.5", "dead-interval": "2", "data": "data0", "data-mtu": "9000"}
     own = {"backend": "kernel", "upgrade-grace": "30"}
+    shared |= {"fabric": "encrypted", "peers": "172.30.0.201 ce2.example.net"}
     assert members["fe1"].assignment == Assignment(1, shared | own, ["p1", "p2"])
     assert members["ce1"].id == 201
 
@@ -62,6 +65,7 @@ def test_the_daemons_take_every_setting_and_so_does_a_lab(monkeypatch):
     monkeypatch.setattr("sys.argv", ["forz-ce", "--name", "n", "--control", "c", "--log-level", "error"])
     options, settings = ce_main.program().read(members["ce1"].assignment)
     assert (options.log_level, options.data_address, options.ne) == ("debug", "172.31.0.201/24", 7)
+    assert (options.peers, options.fabric) == (["172.30.0.201", "ce2.example.net"], "encrypted")
     assert (settings.transport, settings.tuning.norm_rate, settings.policy.hold.share) == ("zmq", 1e9, 0.5)
     assert fe_main.program().read(members["fe1"].assignment)[1].ports == ["p1", "p2"]
     with pytest.raises(ForzError, match="has no setting key-file"):
