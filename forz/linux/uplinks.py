@@ -11,13 +11,11 @@ from forz.netlink.routes import Route
 def refuse(devices: Devices, ports: Iterable[str]) -> None:
     """Raises ForzError if one of these, taken as a port, would break a default route."""
     links = {link.index: link for link in devices.all()}
-    carriers = {index: index for index in _default_devices(devices) if index in links}
-    waiting = list(carriers)
-    for upper in waiting:  # under a bond, a bridge or a VLAN
-        for link in links.values():
-            if link.index not in carriers and (link.master == upper or links[upper].parent == link.index):
-                carriers[link.index] = carriers[upper]
-                waiting.append(link.index)
+    carriers: dict[int, int] = {}
+    for top in _default_devices(devices):
+        index = top
+        while index in links and index not in carriers:  # down through VLANs and the like
+            carriers[index], index = top, links[index].parent
     for index, top in carriers.items():
         for name in {links[index].name, *links[index].altnames}.intersection(ports):
             through = f" through {links[top].name}" * (top != index)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import nem.lab.node
 from forz.errors import ForzError
 from nem.bench import stage
 from nem.lab.lab import Lab
@@ -23,7 +24,7 @@ def eventually(check: Callable[[], T], seconds: float = 45.0) -> T:
     start = time.monotonic()
     while True:
         waited = time.monotonic() - start
-        late = waited > seconds
+        late = waited > seconds * nem.lab.node.SLOWNESS
         try:
             if result := check():
                 return result

@@ -22,10 +22,12 @@ for path in /etc/frr /run/frr /var/lib/frr /var/tmp/frr /run/bird; do
 done
 exec "$@"
 """
+SLOWNESS = 1
+"""Stretches deadlines. The tests raise it under an emulator."""
 
 
 def wait_for(done: Callable[[], object], seconds: float, failure: Callable[[], str]) -> None:
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + seconds * SLOWNESS
     while not done():
         if time.monotonic() > deadline:
             raise ForzError(failure())

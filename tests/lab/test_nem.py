@@ -264,16 +264,16 @@ def test_apply_takes_no_port_that_the_default_route_needs_unless_the_file_means_
     nem, machine = start_blank(blank), blank.fe1.machine
     for commands, text in (
         (["link set p2 up", "route add default via 192.0.2.1 dev p2 onlink"], "default route, so"),
-        (["route del default", "link add br0 up type bridge", "link set p2 master br0",
-          "-6 nexthop add id 7 dev br0", "nexthop add id 8 group 7", "-6 route add default nhid 8 table 9"],
-         "default route through br0"),
+        (["route del default", "link add mv0 link p2 up type macvlan",
+          "-6 nexthop add id 7 dev mv0", "nexthop add id 8 group 7", "-6 route add default nhid 8 table 9"],
+         "default route through mv0"),
     ):  # fmt: skip
         machine.ip(*commands)
         done = eventually(lambda: "p2" in (found := nem.attempt(ROUTER, "--dry-run")).stderr and found)
         assert (done.returncode, f"fe1: p2 carries this machine's {text}" in done.stderr) == (1, True), (
             done.stderr
         )
-    machine.ip("link set p2 nomaster", "route add default via 192.0.2.1 dev p2 onlink")
+    machine.ip("link del mv0", "route add default via 192.0.2.1 dev p2 onlink")
     assert nem.attempt(ROUTER).returncode == 1 and set(nem.states().values()) == {"blank"}
     nem.apply(ROUTER + "allow_default_route = true")
     assert blank.ce.link("fe1-p2")

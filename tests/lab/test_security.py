@@ -10,6 +10,7 @@ import sys
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.l2 import Ether
 
+from forz import dissector
 from forz.dissector import Forz, ForzData, ForzLog, ForzStream
 from tests.lab.harness import PORTS, becomes, eventually, standard
 from transports import strangers, tcp
@@ -89,6 +90,7 @@ def test_replayed_altered_and_random_datagrams_change_nothing(lab):
 
 
 def test_a_recorded_run_cannot_be_replayed_into_a_later_one(lab):
+    dissector.use_key_file(lab.ce.element.key_file)
     control, data = Tap(lab.fe1.machine, "ctl0"), Tap(lab.fe1.machine, "data0")
     lab.ce.restart()
     eventually(lambda: lab.ce.status()["in_sync"])

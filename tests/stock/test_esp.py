@@ -6,8 +6,6 @@ import socket
 from tests.lab.harness import SLOW_TO_START, becomes, eventually, running, standard
 from tests.lab.test_fabric import FILTER, injects, refused
 
-PATIENCE = 300
-
 
 def associations(element):
     return {
@@ -21,7 +19,7 @@ def associations(element):
 def test_nothing_crosses_in_clear_and_nothing_is_lost_on_rotation_or_restart():
     tables = standard(SLOW_TO_START, SLOW_TO_START) | {"fabric": "encrypted"}
     with running(tables) as lab:
-        eventually(lambda: lab.h1.pings("10.0.3.2", "-s 1472 -M do"), PATIENCE)
+        eventually(lambda: lab.h1.pings("10.0.3.2", "-s 1472 -M do"))
         with lab.fe2.machine.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(0x800)) as wire:
             wire.bind(("data0", 0x800))
             assert lab.h1.is_answered("10.0.3.2", "-p c0ffee")
@@ -42,18 +40,18 @@ def test_nothing_crosses_in_clear_and_nothing_is_lost_on_rotation_or_restart():
                 before = lab.fe1.status("fe1")["keys"]
                 key_file.write_text(text)
                 for each in lab.elements.values():
-                    eventually(lambda: each.status(each.name)["keys"] != before, PATIENCE)  # noqa: B023
-            eventually(lambda: not associations(lab.fe1) & first, PATIENCE)
+                    eventually(lambda: each.status(each.name)["keys"] != before)  # noqa: B023
+            eventually(lambda: not associations(lab.fe1) & first)
             second = associations(lab.fe1)
             lab.fe2.restart()
-            eventually(lambda: len(associations(lab.fe1) & second) == 2, PATIENCE)
+            eventually(lambda: len(associations(lab.fe1) & second) == 2)
         assert stream.lost == 0
 
         lab.ce.run("nft -f -", FILTER)
-        becomes(lambda: {each["path"] for each in lab.ce.client.stream("ports")}, {"ce"}, PATIENCE)
+        becomes(lambda: {each["path"] for each in lab.ce.client.stream("ports")}, {"ce"})
         lab.fe1.machine.run("sh -c 'ip xfrm state flush; ip xfrm policy flush'")
-        eventually(lambda: lab.h1.pings("10.0.3.2"), PATIENCE)
-        lab.settle(PATIENCE)
+        eventually(lambda: lab.h1.pings("10.0.3.2"))
+        lab.settle(300)
 
         lab.fe1.machine.ip("xfrm policy add dst 172.31.0.2 proto udp sport 9 dir out priority 1")
         before = refused(lab.fe2)["unencrypted"]
