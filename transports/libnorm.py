@@ -1,17 +1,20 @@
 """A small typed binding to NRL's libnorm: one session, with one stream out or streams in."""
 
+import contextlib
 import ctypes
 import functools
 import os
+import socket
 from collections.abc import Iterator
 from ctypes import POINTER, c_bool, c_char_p, c_double, c_int, c_uint, c_uint8, c_uint16, c_void_p
 from typing import Any
 
 from forz.errors import ForzError
+from forz.linux.netlink import set_buffer
 
 SONAME = "libnorm.so.1"
 BLOCK = 64
-_BUFFER = 4 * 2**20
+_BUFFER = _SOCKET_BUFFER = 4 * 2**20
 _ROUND_TRIP = 0.001
 _REPAIR_PARITY = 16
 _FEC_SCHEME = 129  # Reed-Solomon with the payload id that Wireshark can decode
@@ -43,14 +46,13 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "SetFlowControl": (None, c_void_p, c_double),
     "SetAutoParity": (None, c_void_p, c_uint8),
     "StartSender": (c_bool, c_void_p, c_uint16, c_uint, c_uint16, c_uint16, c_uint16, c_uint8),
-    "SetTxSocketBuffer": (c_bool, c_void_p, c_uint),
+    "GetTxPort": (c_uint16, c_void_p),
     "StreamOpen": (c_void_p, c_void_p, c_uint, c_char_p, c_uint),
     "StreamSetPushEnable": (None, c_void_p, c_bool),
     "StreamWrite": (c_uint, c_void_p, c_char_p, c_uint),
     "StreamFlush": (None, c_void_p, c_bool, c_int),
     "SetDefaultUnicastNack": (None, c_void_p, c_bool),
     "StartReceiver": (c_bool, c_void_p, c_uint),
-    "SetRxSocketBuffer": (c_bool, c_void_p, c_uint),
     "ObjectGetType": (c_int, c_void_p),
     "StreamRead": (c_bool, c_void_p, c_void_p, POINTER(c_uint)),
     "StreamSeekMsgStart": (c_bool, c_void_p),
@@ -80,6 +82,21 @@ def _random(size: int) -> int:
     return 1 + int.from_bytes(os.urandom(size)) % ((1 << 8 * size) - 2)
 
 
+def _enlarge(address: tuple[str, int], *, send: bool) -> None:
+    """The buffer of the library's socket at this address.
+
+    Its own calls stop at `rmem_max` and `wmem_max`, by default 208 KiB, and it does not give its sockets out.
+    """
+    for name in os.listdir("/proc/self/fd"):
+        with contextlib.suppress(OSError):  # it has been closed since
+            if not os.readlink(f"/proc/self/fd/{name}").startswith("socket:"):
+                continue
+            with socket.fromfd(int(name), socket.AF_INET, socket.SOCK_DGRAM) as sock:
+                kind = [sock.getsockopt(socket.SOL_SOCKET, n) for n in (socket.SO_DOMAIN, socket.SO_TYPE)]
+                if kind == [socket.AF_INET, socket.SOCK_DGRAM] and sock.getsockname() == address:
+                    set_buffer(sock, _SOCKET_BUFFER, send=send)
+
+
 class Session:
     """The library runs the protocol on a thread of its own, and signals events on `fileno`."""
 
@@ -91,6 +108,7 @@ class Session:
         self._session = self._must(
             norm.NormCreateSession(self._instance, group.encode(), port, _random(4)), "start"
         )
+        self._group, self._host = (group, port), host
         self._stream = None
         self._in_step: set[int] = set()
         self._scratch = ctypes.create_string_buffer(2**16)
@@ -117,14 +135,14 @@ class Session:
             session, _random(2), _BUFFER, segment, BLOCK, parity + _REPAIR_PARITY, _FEC_SCHEME
         )
         self._must(started, "start its sender")
-        norm.NormSetTxSocketBuffer(session, _BUFFER)
+        _enlarge((self._host, norm.NormGetTxPort(session)), send=True)
         self._stream = self._must(norm.NormStreamOpen(session, _BUFFER, None, 0), "open a stream")
         norm.NormStreamSetPushEnable(self._stream, True)  # overwrite old data, and never wait for a receiver
 
     def start_receiver(self) -> None:
         self._norm.NormSetDefaultUnicastNack(self._session, True)
         self._must(self._norm.NormStartReceiver(self._session, 2 * _BUFFER), "start its receiver")
-        self._norm.NormSetRxSocketBuffer(self._session, _BUFFER)
+        _enlarge(self._group, send=False)
 
     def write(self, message: bytes) -> None:
         """One whole message. A receiver that has lost its place finds it again at the start of one."""

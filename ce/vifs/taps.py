@@ -121,7 +121,7 @@ class Vifs:
 
     def _set_carrier(self, index: int, on: bool) -> None:
         tap.set_carrier(self._taps[index], on)
-        self._devices.raw(index)
+        self._devices.settle(index)
         self._carriers[index] = on
 
     def _create(self, fe: str, port: Port) -> None:
@@ -136,6 +136,7 @@ class Vifs:
                 self._set_carrier(port.index, port.carrier)
                 self._devices.set_altname(links.Link(port.index, name, 0, 0), naming.altname(fe, port.name))
                 self._inherit(port)
+                self._devices.settle(port.index)
             except OSError:
                 self._remove(port.index)
                 raise

@@ -187,12 +187,17 @@ class MirroredLinks:
             names = (f"{family}/neigh/{wanted.name}" for family in ("ipv4", "ipv6"))
             values = {f"{name}/{key}": value for name in names for key, value in _PROXY_NEIGHBORS.items()}
             sysctl.write(self._inner.netlink.namespace, values)
-        if made and wanted.up:
-            dead = not wanted.carrier or (naming.is_port(link.index) and not proxy)
-            if dead != link.protodown:
-                self._inner.change(link.index, {links.PROTO_DOWN: bytes([dead])})
+        dead = not wanted.carrier or (naming.is_port(link.index) and not proxy)
+        turns = made and wanted.up and dead != link.protodown
+        if turns and dead:
+            self._inner.change(link.index, {links.PROTO_DOWN: b"\1"})
         flags = wanted.flags | (links.NOARP if self.is_slow_path(link) else 0)
         self._inner.change(link.index, {}, flags, links.UP | links.NOARP)
-        self._inner.raw(link.index)  # a change of carrier must take effect before the next request
+        if turns and not dead:  # an older kernel is slow to act on carrier that came while the link was down
+            self._inner.change(link.index, {links.PROTO_DOWN: b"\0"})
+        if made:  # a change of carrier must take effect before the next request
+            self._inner.settle(link.index)
+        else:
+            self._inner.raw(link.index)
         if failures:
             raise failures[0]

@@ -2,6 +2,7 @@
 
 import errno
 import struct
+import time
 from collections.abc import Mapping
 
 from forz import naming
@@ -12,6 +13,8 @@ from forz.netlink.codec import BODY, U32
 from forz.netlink.links import IFINFO, Link
 
 _COUNTERS = [f"{way}_{what}" for what in ("packets", "bytes", "errors", "dropped") for way in ("rx", "tx")]
+_DORMANT, _OPERATIVE = b"\5", b"\6"
+_SETTLING, _GLANCE = 0.1, 0.0005
 
 
 class Devices:
@@ -42,8 +45,27 @@ class Devices:
         return found
 
     def raw(self, index: int) -> bytes:
-        """Asking also makes the kernel act on a change of carrier now, not up to a second later."""
         return self.netlink.ask(links.request(codec.GETLINK, index, {}))
+
+    def settle(self, index: int) -> None:
+        """Have the kernel act on a change of carrier now, and not up to a second later.
+
+        Only for a link whose carrier the caller alone sets. From Linux 6.8 on, asking for the link is enough.
+        An older kernel acts at once on a link that is called dormant, and puts that state right by itself.
+        It hurries to a link that has regained its carrier, so there a short wait does it.
+        """
+        deadline, is_told = time.monotonic() + _SETTLING, False
+        while True:
+            link = Link.parse(raw := self.raw(index))
+            if not link.up or link.carrier == bool(link.flags & links.RUNNING) or time.monotonic() > deadline:
+                return
+            if link.carrier and any(codec.attributes(raw, BODY + IFINFO.size).get(links.LINKMODE, b"")):
+                return  # a program, such as a supplicant, says when this link is ready
+            if is_told:
+                time.sleep(_GLANCE)
+            else:
+                self.change(index, {links.OPERSTATE: _OPERATIVE if link.carrier else _DORMANT})
+                is_told = True
 
     def get(self, index: int, attributes: codec.Attributes | None = None) -> Link | None:
         try:

@@ -21,11 +21,11 @@ NET_NS_FD, LINK_NETNSID, PROTO_DOWN, GSO_MAX_SIZE, NEW_IFINDEX, PROP_LIST, ALT_I
     52,
     53,
 )
-STATS64, XDP = 23, 43
+OPERSTATE, LINKMODE, STATS64, XDP = 16, 17, 23, 43
 NO_STATISTICS = codec.attribute(29, U32.pack(8))
 """For a request, since adding them up takes the kernel longer than all the rest."""
 INFO_KIND, INFO_DATA = 1, 2
-UP, NOARP, PROMISC, ALLMULTI, LOWER_UP = 0x1, 0x80, 0x100, 0x200, 0x10000
+UP, RUNNING, NOARP, PROMISC, ALLMULTI, LOWER_UP = 0x1, 0x40, 0x80, 0x100, 0x200, 0x10000
 ETHERNET = 1
 HELPER_GROUP = 0x466F727A
 """The link group of every device that Forz makes for itself, which tells them from real ports."""

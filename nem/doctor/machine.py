@@ -23,7 +23,7 @@ _LIBRARIES = {
 _RULES = (
     'table netdev t { chain c { type filter hook ingress device "lo" priority 0; '
     'limit rate 1/second fib daddr type local dup to "lo"; fwd to "lo"; }; '
-    'chain e { type filter hook egress device "lo" priority 0; }; }; '
+    'chain e { type filter hook egress device "lo" priority 0; fwd to "lo"; }; }; '
     'table ip t { chain c { dup to 192.0.2.1 device "lo"; }; }'
 )
 _FEATURES = {
@@ -39,7 +39,7 @@ _FEATURES = {
     "ipv6": ("ip link set lo up && ip -6 route add blackhole 2001:db8::/32", "Boot without ipv6.disable=1."),
     "tap": ("ip tuntap add probe mode tap", "modprobe tun, or give the container /dev/net/tun."),
     "vxlan": ("ip link add probe type vxlan id 1 dstport 4789", "modprobe vxlan"),
-    "nexthops": ("ip link set lo up && ip nexthop add id 1 blackhole", "Use Linux 5.16 or later."),
+    "nexthops": ("ip link set lo up && ip nexthop add id 1 blackhole", "Use Linux 5.17 or later."),
     "nftables": (f"nft '{_RULES}'", "modprobe -a nft_fwd_netdev nft_dup_netdev nft_fib_netdev nft_dup_ipv4"),
     "bpf": (
         f"tc qdisc add dev lo clsact && {shlex.join([sys.executable, '-P', '-m', 'fe.backends.ixp.bpf'])}",
@@ -51,9 +51,9 @@ _FEATURES = {
 def checks() -> Iterator[Check]:
     release = platform.release()
     version = tuple(map(int, re.findall(r"\d+", release)[:2]))
-    problem = f"Linux {release} is too old" if version < (5, 16) else ""
+    problem = f"Linux {release} is too old" if version < (5, 17) else ""
     problem = problem or ("" if sys.byteorder == "little" else "this machine is big-endian")
-    yield judge("kernel", problem, f"Linux {release}", "Use a little-endian Linux 5.16 or later.")
+    yield judge("kernel", problem, f"Linux {release}", "Use a little-endian Linux 5.17 or later.")
     basics = [_privileges(), *map(_tool, _TOOLS)]
     yield from basics
     yield from map(_library, _LIBRARIES)

@@ -71,7 +71,7 @@ class X10Device(Pipeline):
         sysctl.write(self._namespace, {f"ipv6/conf/{name}/disable_ipv6": "1"})
         settings = {links.MTU: U32.pack(tap.MAX_MTU), links.TXQLEN: U32.pack(4096)}
         self._inner.change(index, settings, links.UP | links.NOARP, links.UP | links.NOARP)
-        self._inner.raw(index)
+        self._inner.settle(index)
         for each in (index, port):
             self._loaded.map("pairs").put(U32.pack(each), struct.pack("II", port, index))
             self._loaded.program("forz_divert").attach(self._namespace, each)
