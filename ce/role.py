@@ -19,6 +19,7 @@ from ce.services import detection
 from ce.services.base import Context
 from ce.services.bfd.service import BfdService
 from ce.services.bgp import BgpService
+from ce.services.groups import GroupsService
 from ce.services.mpls import MplsService
 from ce.services.placement import Placement
 from ce.team import stored
@@ -96,6 +97,7 @@ class ControlElement:
             BfdService(context, settings.bfd_dplane),
             MplsService(context),
             BgpService(context, self._shard),
+            GroupsService(context),
         )
         self._inspection = Inspection(element, devices, feed, fes, peers)
         self._edits = Edits(devices.netlink.namespace, element.registry.index_of, peers)

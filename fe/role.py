@@ -15,11 +15,13 @@ from fe.bfd.detours import Detours
 from fe.bfd.service import BfdService
 from fe.bgp.service import BgpService
 from fe.commands import Commands
+from fe.groups import GroupsService
 from fe.mpls.service import MplsService
 from fe.oam.client import EngineClient
 from fe.placement import Placement
 from fe.router import lanes, leftovers, ports
 from fe.router.carriers import Carriers
+from fe.router.speeds import Speeds
 from fe.service import Context, Service
 from fe.transit.substitutes import Substitutes
 from fe.transit.treater import Treater
@@ -35,7 +37,7 @@ from forz.protocol import mpls, payload, services, spots
 from forz.protocol.association import Joined, Left, Lost, Member
 from forz.protocol.envelope import ALL_CES, Message, Type
 from forz.protocol.frames import FABRIC_OVERHEAD
-from forz.protocol.messages import FE, Detour, Filter, News
+from forz.protocol.messages import CE, FE, Detour, Filter, News
 from forz.protocol.transport import Tuning
 from forz.replication.follower import Follower
 from forz.runtime.api import Command
@@ -76,6 +78,7 @@ class ForwardingElement:
         leftovers.clear(self._devices, self._ports, f"{settings.backend}-{settings.device}")
         self._ports.choose(settings.ports)
         self._refresher = Worker(self._refresh)
+        self._speeds = Speeds(self._devices.netlink.namespace, self._refresher.wake)
         self._treater = Treater(element.disk, self._devices, self._describe_soon)
         host = Host(
             element.options.id, self._devices, element.outer, element.data.address, element.datapath,
@@ -220,6 +223,9 @@ class ForwardingElement:
             MplsService(
                 context, self._engine, backend if able and isinstance(backend, SwitchesLabels) else None
             ),
+            GroupsService(
+                context, lambda: {n for n, each in element.members.items() if each.profile.role == CE}
+            ),
         ]
 
     def _for_the_ce(self) -> dict[str, Command]:
@@ -299,12 +305,13 @@ class ForwardingElement:
         for service in self._services:
             service.refresh()
         warnings = problems + self._mtu_warnings(links) + self._backend.warnings() + self._transport_problem
+        warnings += self._ports.warnings()
         warnings += [each for service in self._services for each in service.warnings()]
         warnings += [_TOO_MANY_DETOURS] * bool(self._unannounced)
         for warning in warnings:
             if warning not in self._follower.report.warnings:
                 self._element.journal.warn("warning", warning, self._element.options.name)
-        described = self._ports.describe(self._backend.addresses())
+        described = self._ports.describe(self._backend.addresses(), self._speeds.of(self._ports.links))
         usable = [
             replace(
                 each,

@@ -1,6 +1,7 @@
 """The CE's virtual interfaces: a TAP for each port of each FE.
 
-A new VIF takes its state from the port. From then on the port follows the VIF, except for carrier.
+A new VIF takes its state from the port. From then on the port follows the VIF, except for carrier
+and speed.
 A VIF outlives the daemon and its FE, and goes only when its port is taken out of the router.
 """
 
@@ -9,11 +10,14 @@ import functools
 import os
 from dataclasses import replace
 
+from msgspec import UNSET
+
 from ce.kernel.source import KernelSource
 from ce.vifs.keeper_client import KeeperClient
 from forz import naming
 from forz.errors import ForzError
 from forz.linux import tap
+from forz.linux.ethtool import Ethtool, Speed
 from forz.linux.link_cache import LinkCache
 from forz.mirror.gate import Gate
 from forz.netlink import codec, links
@@ -39,6 +43,8 @@ class Vifs:
         self._namespace = devices.netlink.namespace
         self._taps: dict[int, int] = {}
         self._carriers: dict[int, bool] = {}
+        self._speeds: dict[int, Speed] = {}
+        self._ethtool = Ethtool(self._namespace)
         self._as_last_seen: dict[int, Port] = {}
         """Each port while it had its VIF.
 
@@ -87,7 +93,10 @@ class Vifs:
                 and (old := self._as_last_seen.get(index))
                 and old.name == wanted[index].name
             ):
-                wanted[index] = replace(old, carrier=wanted[index].carrier)
+                now = wanted[index]
+                wanted[index] = replace(
+                    old, carrier=now.carrier, speed=now.speed, half_duplex=now.half_duplex
+                )
             if (
                 not link
                 or index not in wanted
@@ -99,6 +108,7 @@ class Vifs:
             try:
                 if port.index not in self._taps:
                     self._create(name, port)
+                self._set_speed(port)
                 if self._carriers.get(port.index) != port.carrier:
                     self._set_carrier(port.index, port.carrier)
                 self._as_last_seen[port.index] = port
@@ -124,6 +134,17 @@ class Vifs:
         self._devices.settle(index)
         self._carriers[index] = on
 
+    def _set_speed(self, port: Port) -> None:
+        """Before the carrier, since FRR reads the speed when a link comes up, or is announced again."""
+        if port.speed is UNSET:  # the port is missing, or its FE is of release 0.1.0
+            return
+        wanted = Speed(port.speed, None if port.half_duplex is UNSET else port.half_duplex)
+        if self._speeds.get(port.index) != wanted and self._ethtool.speed(port.index) != wanted:
+            self._ethtool.set_speed(port.index, wanted)
+            if (link := self._devices.get(port.index)) and link.carrier and port.carrier:
+                self._devices.change(port.index, {links.GROUP: U32.pack(link.group)})  # which announces it
+        self._speeds[port.index] = wanted
+
     def _create(self, fe: str, port: Port) -> None:
         name = naming.port_name(fe, port.name)
         addresses = _ADDRESSES.split(port.addresses)
@@ -133,6 +154,7 @@ class Vifs:
             self._attach(name, port.index)
             try:
                 self._devices.change(port.index, {links.ADDRESS: port.mac})
+                self._set_speed(port)
                 self._set_carrier(port.index, port.carrier)
                 self._devices.set_altname(links.Link(port.index, name, 0, 0), naming.altname(fe, port.name))
                 self._inherit(port)
@@ -165,6 +187,7 @@ class Vifs:
         self._datapath.detach(index)
         self._as_last_seen.pop(index, None)
         self._carriers.pop(index, None)
+        self._speeds.pop(index, None)
         os.close(self._taps.pop(index))
         with contextlib.suppress(OSError):  # the operator has already deleted it
             self._devices.delete(index)

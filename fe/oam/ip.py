@@ -18,7 +18,7 @@ from forz.formats.packets import UDP, Malformed
 from forz.protocol.declared import BFD_PORTS, ECHO_PORT, MICRO, MULTIHOP, BfdSession
 from forz.protocol.services import BfdState
 
-_MICRO_MAC = bytes.fromhex("01005e900001")
+MICRO_MAC = bytes.fromhex("01005e900001")
 _AUTHENTICATION = {"": 0, "keyed-sha1": bfd.KEYED_SHA1, "meticulous-keyed-sha1": bfd.METICULOUS_SHA1}
 _ECHO = struct.Struct("!IIQ")
 """The session's discriminator, a number, and the time at which it was made."""
@@ -80,9 +80,7 @@ class IpSession:
             bytes.fromhex(placed.source),
         )
         self._own_mac = bytes.fromhex(placed.own_mac)
-        self._mac = (
-            _MICRO_MAC if placed.session.kind == MICRO else bytes.fromhex(placed.next_mac) or self._mac
-        )
+        self._mac = MICRO_MAC if placed.session.kind == MICRO else bytes.fromhex(placed.next_mac) or self._mac
 
     def _udp(self, destination: bytes, port: int, body: bytes) -> bytes:
         if not self.can_send():

@@ -7,7 +7,7 @@ from forz.formats.packets import Malformed
 
 ETHERTYPE = 0x88CC
 INTERVAL, _LIFETIME = 2.0, 10
-_GROUP = bytes.fromhex("0180c200000e")
+GROUP = bytes.fromhex("0180c200000e")
 _END, _CHASSIS, _PORT, _TTL, _SYSTEM, _ORGANISATION = 0, 1, 2, 3, 5, 127
 _LOCAL, _INTERFACE_NAME = b"\7", b"\5"
 _LATENCY = bytes.fromhex("02467a01")
@@ -32,7 +32,7 @@ def frame(mac: bytes, system: str, port: str, latency_ms: float | None) -> bytes
         (_ORGANISATION, _LATENCY + nanoseconds.to_bytes(4)), (_END, b""),
     )  # fmt: skip
     body = b"".join(struct.pack("!H", kind << 9 | len(value)) + value for kind, value in fields)
-    return (_GROUP + mac + ETHERTYPE.to_bytes(2) + body).ljust(60, b"\0")
+    return (GROUP + mac + ETHERTYPE.to_bytes(2) + body).ljust(60, b"\0")
 
 
 def parse(data: bytes, now: float) -> Neighbor:

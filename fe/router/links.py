@@ -12,7 +12,7 @@ from collections.abc import Iterable
 
 from fe.backends.contract import Host
 from forz import naming
-from forz.linux import sysctl, vxlan
+from forz.linux import sysctl, vxlan, xdp
 from forz.linux.devices import Devices
 from forz.netlink import codec, links
 from forz.netlink.codec import U32
@@ -55,6 +55,8 @@ class MirroredLinks:
         self._host, self._inner = host, host.inner
         self._local = socket.inet_aton(host.data_address)
         self._peers: dict[int, bytes] = {}
+        self._beyond: dict[int, int] = {}
+        """The MTU that each port has last refused even with no XDP program."""
 
     def mirrors(self, link: Link) -> bool:
         """False for a device that someone else has put into the router namespace."""
@@ -163,6 +165,28 @@ class MirroredLinks:
             self._inner.change(link.index, attributes)
             self._inner.set_up(link.index)
 
+    def _follow_mac(self, link: Link, wanted: Link) -> None:
+        if wanted.mac and link.mac != wanted.mac:
+            self._change_anyhow(link, {links.ADDRESS: wanted.mac})
+
+    def _follow_mtu(self, link: Link, wanted: Link) -> None:
+        """Many drivers refuse a large one while they have an XDP program, which then has to go.
+
+        Its device puts it back if it can. Since each step may reset the link, that is tried once for an MTU.
+        """
+        if link.mtu == wanted.mtu:
+            self._beyond.pop(link.index, None)
+            return
+        mtu = {links.MTU: U32.pack(wanted.mtu)}
+        if link.xdp and self._beyond.get(link.index) != wanted.mtu:
+            with contextlib.suppress(OSError):
+                self._inner.change(link.index, mtu)
+                return
+            self._beyond[link.index] = wanted.mtu
+            xdp.detach(self._inner, link.index)
+        self._change_anyhow(link, mtu)
+        self._beyond.pop(link.index, None)
+
     def _follow(self, link: Link, wanted: Link) -> None:
         """Everything that can be set is, and then the first failure is raised."""
         proxy, made = self.is_proxy(link.index), link.group == HELPER_GROUP
@@ -174,13 +198,9 @@ class MirroredLinks:
         if made and wanted.altname:
             self._inner.set_altname(link, wanted.altname)
         failures = []
-        for kind, old, new in (
-            (links.ADDRESS, link.mac, wanted.mac),
-            (links.MTU, U32.pack(link.mtu), U32.pack(wanted.mtu)),
-        ):
+        for follow in (self._follow_mac, self._follow_mtu):
             try:
-                if new and old != new:
-                    self._change_anyhow(link, {kind: new})
+                follow(link, wanted)
             except OSError as error:
                 failures.append(error)
         if proxy and wanted.up and (not link.up or link.mtu != wanted.mtu):  # a small MTU resets IPv6's

@@ -3,13 +3,17 @@
 import contextlib
 import itertools
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+
+from msgspec import UNSET
 
 from fe.backends.contract import is_real_port
 from forz import naming, state
 from forz.errors import ForzError
 from forz.linux import xdp
 from forz.linux.devices import Devices
+from forz.linux.ethtool import LRO, VLAN_STRIPPING, Ethtool, Speed
 from forz.linux.namespace import DIRECTORY, Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.network import Network
@@ -21,6 +25,9 @@ from forz.protocol.messages import Port
 from forz.runtime import disk
 from forz.runtime.element import Element
 from forz.runtime.options import Options
+
+_OFFLOADS = (LRO, *VLAN_STRIPPING)
+"""Those that may be switched off while a port is in the router."""
 
 
 @dataclass
@@ -34,6 +41,8 @@ class _Record:
     mac: str = "020000000000"
     index: int = 0
     addresses: str = ""
+    offloads: list[str] | None = None
+    """Those of `_OFFLOADS` that were on. Release 0.1.0 did not store them."""
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-fA-F]{12}", self.mac):
@@ -102,6 +111,10 @@ class Ports:
         self._fe, self._id = element.options.name, element.options.id
         self._records = element.disk.load(_FILE).ports
         self._cable: dict[int, bool] = {}
+        self._ethtool = Ethtool(inner.netlink.namespace)
+        self._outer_ethtool = Ethtool(self._outer.netlink.namespace)
+        self._merging: set[int] = set()
+        """Those whose LRO cannot be switched off."""
 
     def choose(self, names: list[str]) -> None:
         """Keep the ports that are here if they are still wanted, and give back the others."""
@@ -111,6 +124,8 @@ class Ports:
             if fe == self._fe and name in self._names and naming.owner_of(link.index) == self._id:
                 self._records.setdefault(name, _Record(0, True, link.up, link.mtu, link.mac.hex()))
                 self._records[name].number = naming.number_of(link.index)
+                if self._records[name].offloads is None:
+                    self._records[name].offloads = self._ethtool.offloads(link.index, _OFFLOADS)
             else:
                 self._give_back(link)
         if len({*self._records, *self._names}) > naming.MAX_PORTS:  # only now are numbers used again
@@ -121,6 +136,8 @@ class Ports:
             if name not in self._records:
                 self._records[name] = _Record(next(free))
         self._save()
+        for index in self._inside():
+            self._prepare(index)
 
     def refresh(self) -> list[str]:
         """Take the ports that have appeared. Returns a sentence for each that is not here."""
@@ -148,7 +165,13 @@ class Ports:
         found = ((self._records[name].number, self.links.get(self._index(name))) for name in self._names)
         return [number for number, link in found if not link or (link.up and not link.carrier)]
 
-    def describe(self, addresses: dict[int, list[bytes]]) -> list[Port]:
+    def warnings(self) -> list[str]:
+        return [
+            f"the driver of {self.links[index].name} cannot switch LRO off, so TCP through it may be lost"
+            for index in sorted(self._merging & self.links.keys())
+        ]
+
+    def describe(self, addresses: dict[int, list[bytes]], speeds: Mapping[int, Speed]) -> list[Port]:
         ports = []
         for name in self._names:
             index, record = self._index(name), self._records[name]
@@ -160,9 +183,13 @@ class Ports:
             if link.up:  # a port that is down shows no carrier, whatever its cable does
                 self._cable[index] = link.carrier
             own = b"".join(addresses.get(index, []))
+            megabits, is_half = speeds[index]
             ports.append(
-                Port(index, name, True, link.up, self._cable.get(index, False), link.mtu, link.mac, own)
-            )
+                Port(
+                    index, name, True, link.up, self._cable.get(index, False), link.mtu, link.mac, own,
+                    speed=megabits, half_duplex=UNSET if is_half is None else is_half,
+                )
+            )  # fmt: skip
         return ports
 
     def give_back(self) -> None:
@@ -186,6 +213,8 @@ class Ports:
             record.addresses = b"".join(
                 each for each in addresses if each[BODY + 3] == 0
             ).hex()  # global scope
+        if not link.altname or record.offloads is None:
+            record.offloads = self._outer_ethtool.offloads(link.index, _OFFLOADS)
         record.taken = True
         self._save()
         if self._inner.get(index):  # the placeholder for a vanished port
@@ -198,6 +227,12 @@ class Ports:
             self._outer.set_altname(self._outer.get(link.index) or link, "")
             raise
         self._inner.change(index, {}, links.ALLMULTI, links.ALLMULTI)
+        self._prepare(index)
+
+    def _prepare(self, index: int) -> None:
+        """What LRO has merged cannot be forwarded. Linux switches it off only where it forwards itself."""
+        with contextlib.suppress(OSError):  # it has just gone
+            (self._merging.discard if self._ethtool.switch_off(index, [LRO]) else self._merging.add)(index)
 
     def _give_back(self, link: Link) -> None:
         name = link.altname.partition(":")[2] or link.name
@@ -219,6 +254,8 @@ class Ports:
         record.taken = False
         if returned := self._outer.find(name):
             self._outer.set_altname(returned, "")
+            with contextlib.suppress(OSError):
+                self._outer_ethtool.set_offloads(returned.index, dict.fromkeys(record.offloads or (), True))
             self._outer.set_up(returned.index, record.up)
             addresses = codec.split(bytes.fromhex(record.addresses))
             self._outer.netlink.write(

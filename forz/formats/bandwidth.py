@@ -6,7 +6,7 @@ from typing import NamedTuple
 from forz.formats.packets import Malformed
 
 ETHERTYPE = 0x8902
-_TO_LEVEL_0 = bytes.fromhex("0180c2000030")
+GROUPS = [bytes.fromhex(f"0180c200003{level}") for level in range(8)]
 _GENERIC_NOTIFICATION, _TLV_OFFSET, _BANDWIDTH = 32, 13, 1
 _PERIODS = {4: 1, 5: 10, 6: 60}
 _MESSAGE = struct.Struct("!5B3I")
@@ -23,7 +23,7 @@ class Notification(NamedTuple):
     def frame(self, source: bytes) -> bytes:
         code = next(code for code, seconds in _PERIODS.items() if seconds == self.period)
         body = _MESSAGE.pack(0, _GENERIC_NOTIFICATION, code, _TLV_OFFSET, _BANDWIDTH, *self[:2], 0)
-        return (_TO_LEVEL_0 + source + ETHERTYPE.to_bytes(2) + body).ljust(60, b"\0")
+        return (GROUPS[0] + source + ETHERTYPE.to_bytes(2) + body).ljust(60, b"\0")
 
     @staticmethod
     def parse(frame: bytes) -> "Notification":

@@ -1,19 +1,24 @@
-"""What the parts of BFD, MPLS and BGP tell each other, across processes and elements.
+"""What the parts of the services tell each other, across processes and elements.
 
 These travel as rows of NEWS and ANSWER, or as JSON. Releases read them by their field names, so a field can
 be added with a default, but never renamed or removed.
 """
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
+from forz.errors import ForzError
 from forz.protocol import payload
 from forz.protocol.declared import Bgp
 from forz.protocol.mpls import Additions
 
 BFD_NEWS, LSP_NEWS = "bfd", "lsp"
+MAX_GROUPS = 1024
+"""On one port. No card filters by more."""
+_Group = Annotated[str, msgspec.Meta(pattern="^[0-9a-f][13579bdf][0-9a-f]{10}$", max_length=12)]
+_Groups = dict[int, Annotated[list[_Group], msgspec.Meta(max_length=MAX_GROUPS)]]
 T = TypeVar("T")
 
 
@@ -100,6 +105,18 @@ class Registered:
     name: str
     kind: str
     active: bool
+
+
+def write_groups(groups: dict[int, list[str]]) -> str:
+    """Link-layer multicast addresses in hex, by the index of a port."""
+    return msgspec.json.encode(groups).decode()
+
+
+def read_groups(text: str) -> dict[int, list[str]]:
+    try:
+        return msgspec.json.decode(text, type=_Groups)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise ForzError(f"the ports' groups cannot be read ({error}).") from None
 
 
 def as_row(message: msgspec.Struct) -> dict[str, Any]:

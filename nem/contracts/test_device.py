@@ -8,6 +8,7 @@ import random
 import select
 import socket
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -20,7 +21,9 @@ from fe.backends.ixp.api import (
     FATES,
     FIRST_HOP,
     LOCAL,
+    LOOSE,
     SLOW,
+    STRICT,
     Device,
     Match,
     Path,
@@ -169,6 +172,34 @@ def test_what_it_cannot_be_sure_of_is_slow(bench: Bench) -> None:
     device.set_exceptions(INET, [], hash_ports=False)
     device.set_neighbor(OUT, packed("10.0.2.2"), b"")
     assert fate(device, "198.18.0.1") == "slow"
+
+
+def test_a_source_is_checked_by_its_own_route(bench: Bench) -> None:
+    device = bench.device
+    if not device.capacity.checks_sources:
+        pytest.skip("this device leaves ports with rp_filter to Linux")
+    unresolved = packed("10.0.9.9")
+    ways = {
+        "connected": [Path(IN, b"")],
+        "last of many": [Path(FAR, unresolved)] * (device.capacity.paths - 1) + [Path(IN, unresolved)],
+        "elsewhere": [Path(FAR, unresolved)],
+        "no paths": [],
+    }
+    hops = {name: FIRST_HOP + 1 + n for n, name in enumerate(ways)} | {"blackhole": DROP, "own": LOCAL}
+    for name, paths in ways.items():
+        device.set_next_hop(hops[name], paths)
+    routes = {key(f"10.1.{n}.0/24"): hop for n, hop in enumerate(hops.values())}
+    device.update_routes(INET, routes | {key("198.18.0.0/16"): FIRST_HOP})
+
+    def fast(check: int, *, far_sends: bool = True) -> list[str]:
+        *own, far = ports(ingress={"source_check": check})
+        device.set_ports([*own, replace(far, sends=far_sends)])
+        names = [*hops, "no route"]
+        return [name for n, name in enumerate(names) if fate(device, "198.18.0.1", f"10.1.{n}.1") == "fast"]
+
+    assert fast(0) == [*ways, "blackhole", "no route"]
+    assert fast(LOOSE) == ["connected", "last of many", "elsewhere"]
+    assert fast(STRICT) == fast(LOOSE, far_sends=False) == ["connected", "last of many"]
 
 
 def test_flows_are_spread_by_weight_and_connected_hosts_need_their_own_entry(bench: Bench) -> None:

@@ -23,7 +23,7 @@ from forz.linux import neighbors
 from forz.mirror import kinds
 from forz.mirror.gate import Gate
 from forz.netlink import codec, routes
-from forz.protocol import declared, frames, management, payload, steering
+from forz.protocol import declared, frames, management, payload, services, steering
 from forz.protocol.association import Association
 from forz.protocol.envelope import Envelope, Message, Type
 from forz.protocol.keys import parse_keys
@@ -187,6 +187,7 @@ DECODERS = {
     **{name: (functools.partial(_bgp, name), BGP[name]) for name in BGP},
     "share": (lambda data: payload.decode(Share, payload.expand(data)), PAYLOADS["share"]),
     "declarations": (_text(declared.load), b'{"bfd":[{"peer":"10.0.1.2","transmit":5000}],"lldp":"west"}'),
+    "groups": (_text(services.read_groups), b'{"1049601":["01005e000005","333300000001"]}'),
     "bfd": (_peer_fault(Control.parse), BfdSession(7, Parameters()).packet()),
     "lldp": (_peer_fault(lambda data: lldp.parse(data, 0)), lldp.frame(samples.MAC, "west", "p1", 1.5)),
     "psc": (_peer_fault(psc.Message.parse), bytes.fromhex("6a80010100080000aabb0004ccddeeff")),

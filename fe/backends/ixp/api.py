@@ -14,6 +14,10 @@ SLOW, DROP, LOCAL, FIRST_HOP = range(4)
 """The next hops that every device has. LOCAL is SLOW for the router's own addresses: it is counted apart,
 and a packet *from* one is an exception."""
 
+STRICT, LOOSE = 1, 2
+"""Checks of an IPv4 packet's source, as with `rp_filter`. The source's own route must have a path by the port
+that the packet came in on, or by any port that sends. A packet that fails is an exception."""
+
 FATES = ("fast", "slow", "local", "dropped")
 
 
@@ -29,6 +33,8 @@ class Capacity(NamedTuple):
     paths: int
     """In one next hop."""
     exceptions: int
+    checks_sources: bool = False
+    """Without this, it gets no IPv4 from a port that has `rp_filter` on."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ class Port:
     receives: tuple[int, ...]
     """The families that may take the fast path when they arrive here."""
     sends: bool
+    source_check: int = 0
+    """0, STRICT or LOOSE."""
 
 
 class Path(NamedTuple):
@@ -100,6 +108,14 @@ class Device(Protocol):
         """Facts of its own for `forz status`, with `memory` in bytes."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class WarningDevice(Protocol):
+    """A device that may have something to tell the operator."""
+
+    def warnings(self) -> list[str]:
+        """Sentences for `forz status`. It is asked often."""
 
 
 @runtime_checkable

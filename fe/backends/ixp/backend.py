@@ -14,7 +14,7 @@ from dataclasses import replace
 
 from fe.backends.contract import Decision, Host, Packet, Paths, is_real_port, leaving_by
 from fe.backends.ixp import exceptions
-from fe.backends.ixp.api import Device, LabelDevice, Match, Port
+from fe.backends.ixp.api import LOOSE, STRICT, Device, LabelDevice, Match, Port, WarningDevice
 from fe.backends.ixp.hops import NextHops
 from fe.backends.ixp.layer2 import Layer2
 from fe.backends.ixp.mirror import Mirror
@@ -64,6 +64,11 @@ class IxpBackend(KernelBackend):
         self._links: dict[int, Link] = {}
         self._matches: dict[int, list[Match]] = {INET: [], INET6: []}
         self._limits: dict[str, str] = {}
+        self._ask_device: Callable[[], list[str]] = (
+            self.device.warnings if isinstance(self.device, WarningDevice) else list
+        )
+        self._device_says: list[str] = []
+        self._checks_sources = False
         self._faults: list[Finding] = []
         self._backlogs: dict[int, deque[bytes]] = {family: deque() for family in ADDRESS_BYTES}
         """Routes of a first snapshot, which the device has and the kernel has yet to get. Compressed."""
@@ -155,7 +160,7 @@ class IxpBackend(KernelBackend):
         return super().counters() | {"packets": self.device.counters()}
 
     def warnings(self) -> list[str]:
-        return list(self._limits.values())
+        return [*self._limits.values(), *self._device_says]
 
     def describe(self) -> dict[str, object]:
         mirrors = self._mirrors.values()
@@ -276,6 +281,10 @@ class IxpBackend(KernelBackend):
         self._settings = sysctl.read(self._namespace, [*filters, *_HASH_POLICIES])
         rules = [Rule.parse(each) for each in self.objects_of(codec.NEWRULE)]
         addresses = [Address.parse(each) for held in self.addresses().values() for each in held]
+        numbered = {each.index for each in addresses if each.family == INET}
+        every = {link.name: index for index, link in links.items() if naming.is_port(index)}
+        ports = [self._port(links[index], has_address=index in numbered) for index in every.values()]
+        self._checks_sources = any(port.source_check for port in ports)
         for family, mirror in self._mirrors.items():
             pinned, matches = exceptions.for_addresses(each for each in addresses if each.family == family)
             mirror.pin(pinned)
@@ -283,32 +292,34 @@ class IxpBackend(KernelBackend):
             self._has_rules[family] = any(rule.interface for rule in ruled)
             self._matches[family] = matches + exceptions.for_rules(ruled, own)
             self._matches[family] += exceptions.for_filters(self._punt.filters, ADDRESS_BYTES[family], pinned)
-        self.device.set_ports([self._port(link) for link in links.values() if naming.is_port(link.index)])
+            if family == INET and self._checks_sources:
+                self._matches[family] += exceptions.backwards(exceptions.for_rules(ruled, every))
+        self.device.set_ports(ports)
         self._publish()
 
-    def _port(self, link: Link) -> Port:
-        filtered = any(
-            self._settings.get(f"ipv4/conf/{each}/rp_filter", "0") != "0" for each in ("all", link.name)
-        )
+    def _port(self, link: Link, *, has_address: bool) -> Port:
+        """To Linux, any `rp_filter` but 1 is loose, except on a port that has no IPv4 address."""
+        mode = max(int(self._settings.get(f"ipv4/conf/{each}/rp_filter", 0)) for each in ("all", link.name))
         real = is_real_port(link)
-        self._limit(
-            f"rp_filter {link.index}", real and filtered, f"IPv4 from {link.name}, which has rp_filter on"
-        )
+        check = 0 if not (real and mode) else LOOSE if mode != 1 and has_address else STRICT
+        filtered = bool(check) and not self.device.capacity.checks_sources
+        self._limit(f"rp_filter {link.index}", filtered, f"IPv4 from {link.name}, which has rp_filter on")
         paths = self._punt.paths
         beyond = sorted(need for need in paths.needs if not exceptions.is_honoured(need))
         self._limit("needs", bool(beyond), f"all packets, since the device cannot follow {', '.join(beyond)}")
         is_fast = real and not beyond and not paths.diverts(link.index)
         receives = ((INET6,) if filtered else (INET, INET6)) if is_fast else ()
         sends = link.carrier and not link.flags & NOARP and link.index not in paths.exits
-        return Port(link.index, link.mac, link.mtu, receives, sends)
+        return Port(link.index, link.mac, link.mtu, receives, sends, 0 if filtered else check)
 
     def _publish(self) -> None:
         """In an order that never lets a packet meet a table that is behind."""
         for family, mirror in self._mirrors.items():
             size, name = ADDRESS_BYTES[family], _NAMES[family]
-            matches = self._matches[family] + [
-                Match(destination=((key >> 8).to_bytes(size), key & 0xFF)) for key in mirror.local_table
-            ]
+            local = [Match(destination=((key >> 8).to_bytes(size), key & 0xFF)) for key in mirror.local_table]
+            matches = self._matches[family] + local
+            if local and family == INET and self._checks_sources:
+                matches += exceptions.backwards(local)
             policy = self._settings.get(f"{name}/fib_multipath_hash_policy", "0")
             beyond = Match() in matches or len(matches) > self.device.capacity.exceptions
             self._limit(
@@ -324,6 +335,9 @@ class IxpBackend(KernelBackend):
                 self.device.set_exceptions(family, wanted[0], hash_ports=wanted[1])
             if mirror.wants_dump:
                 self._worker.wake(self._changed + _CALM)
+        if (said := self._ask_device()) != self._device_says:
+            self._device_says = said
+            self._host.refresh()
         full = any(mirror.left_out for mirror in self._mirrors.values())
         self._limit(
             "routes", full, f"the shortest prefixes, since the device holds {self.device.capacity.routes:,}"

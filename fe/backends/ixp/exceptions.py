@@ -26,7 +26,7 @@ def is_honoured(ability: str) -> bool:
 
 
 def for_rules(held: Iterable[Rule], ports: Mapping[str, int]) -> list[Match]:
-    """`held` are one family's in their order, and `ports` this FE's own by name."""
+    """`held` are one family's in their order, and `ports` are those that packets come in by, by name."""
     matches, seen_local = list[Match](), False
     for rule in held:
         plain = rule.universal and rule.understood and rule.action == rules.TO_TABLE and rule.suppress < 0
@@ -39,6 +39,11 @@ def for_rules(held: Iterable[Rule], ports: Mapping[str, int]) -> list[Match]:
         elif rule.possible and rule.interface in ("", *ports):
             matches.append(Match(rule.destination, rule.source, ports.get(rule.interface, 0)))
     return list(EVERYTHING)
+
+
+def backwards(matches: Iterable[Match]) -> list[Match]:
+    """For a check of the source, which Linux routes as a reply that came in by the packet's own way out."""
+    return list(dict.fromkeys(Match(each.source, each.destination) for each in matches))
 
 
 def for_addresses(held: Iterable[Address]) -> tuple[dict[int, int], list[Match]]:

@@ -150,9 +150,9 @@ class PcapBackend:
         decision = lookup.decide(fib, flow)
         if stays_on_link(flow.destination) or routes.LOCAL <= decision.type <= routes.MULTICAST:
             return Decision("punt", reason="it is for the router itself")
-        if port and not self._forwarder.accepts(port, flow):
-            return Decision("drop", reason="a source that is not valid there")
         hop = lookup.choose(fib, decision.hops, flow) if decision.hops else None
+        if port and not self._forwarder.accepts(port, flow, hop):
+            return Decision("drop", reason="a source that is not valid there")
         found = Decision("drop", hop.device, hop.gateway) if hop else Decision("drop")
         if decision.shape:
             route = Route.parse(decision.shape.request(decision.start))

@@ -88,8 +88,8 @@ class Forwarder:
         if fate:
             self.counts[fate] += 1
 
-    def accepts(self, port: int, flow: Flow) -> bool:
-        """Whether the packet's source is one that may arrive on this port."""
+    def accepts(self, port: int, flow: Flow, hop: Hop | None) -> bool:
+        """Whether the packet's source is one that may arrive on this port, to leave by this hop."""
         fib = self._fib
         if is_martian(flow.source) or is_martian(flow.destination):
             return False
@@ -99,8 +99,10 @@ class Forwarder:
             return False
         if not (fib.filters_sources and (mode := fib.setting(INET, port, "rp_filter"))):
             return True
-        back = lookup.decide(fib, Flow(flow.source, flow.destination, "lo", flow.tos))
-        return any(hop.device == port or mode != 1 for hop in back.hops)
+        way_out = fib.names.get(hop.device, "lo") if hop else "lo"
+        back = lookup.decide(fib, Flow(flow.source, flow.destination, way_out, flow.tos))
+        is_loose = mode != 1 and fib.addresses.any_on(port, INET)
+        return any(each.device == port or is_loose for each in back.hops)
 
     def route(self, port: int, packet: bytes, frame: bytes) -> str:
         """Returns the packet's fate; nothing yet if it waits for a neighbour."""
@@ -117,9 +119,9 @@ class Forwarder:
             and not paths.closed
         ):
             return self._punt(port, frame)
-        if frame[0] & 1 or paths.diverts(port) or not self.accepts(port, flow):
-            return "dropped"
         hop = lookup.choose(self._fib, decision.hops, flow) if decision.hops else None
+        if frame[0] & 1 or paths.diverts(port) or not self.accepts(port, flow, hop):
+            return "dropped"
         has_options = packet[6] == 0 if packet[0] >> 4 == 6 else packet[0] != 0x45
         if has_options or self.is_beyond_us(decision, hop):
             return "dropped" if paths.closed else self._punt(port, frame, "tcp") and "slow"

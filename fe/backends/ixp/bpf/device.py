@@ -3,7 +3,6 @@
 A new daemon loads its own, empty, and swaps them in: every packet is then an exception until they are full.
 """
 
-import contextlib
 import socket
 import struct
 from collections.abc import Mapping, Sequence
@@ -11,21 +10,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fe.backends.contract import Host
-from fe.backends.ixp.api import FATES, FIRST_HOP, Capacity, Match, Path, Port, Verdict
+from fe.backends.ixp.api import FATES, FIRST_HOP, LOOSE, STRICT, Capacity, Match, Path, Port, Verdict
 from fe.backends.ixp.bpf import libbpf, memory
+from fe.backends.ixp.bpf.hooks import XDP, Hooks
 from fe.backends.ixp.bpf.labels import BpfSwitch
 from fe.backends.ixp.bpf.memory import Memory
 from fe.backends.ixp.bpf.trie import Trie
-from forz import naming
 from forz.formats import packets
-from forz.linux import xdp
 from forz.netlink import describe
 from forz.netlink.codec import INET, INET6, U32
 
 _ROUTES = 2**22
 _RECEIVES = {INET: memory.RECEIVES_IPV4, INET6: memory.RECEIVES_IPV6}
-_NO_XDP = ("veth",)
-"""Its XDP breaks TCP unless the peer's offloads are off."""
+_CHECKS = {0: 0, STRICT: memory.STRICT, LOOSE: memory.LOOSE}
 _SAMPLES = 2**18
 
 
@@ -36,34 +33,36 @@ def _frame(destination: bytes, source: bytes) -> bytes:
 
 class BpfDevice:
     def __init__(self, host: Host) -> None:
-        self._inner, self._namespace = host.inner, host.inner.netlink.namespace
+        self._host, self._inner = host, host.inner
         self._loaded = loaded = libbpf.Object("engine")
         self._arrays = [np.frombuffer(loaded.map(name).memory(), np.uint16) for name in ("trie24", "trie8")]
         self._trie, self._memory = Trie(*self._arrays), Memory(loaded, host.id)
         self._ask = loaded.program("forz_ask")
         self._ports: dict[int, Port] = {}
-        self._hooks: dict[int, str] = {}
-        self._host, self._has_labels = host, False
+        self._hooks = Hooks(host.inner, loaded)
         self.capacity = Capacity(
-            host.device_capacity or _ROUTES, self._memory.next_hops, memory.PATHS, memory.MATCHES
+            host.device_capacity or _ROUTES,
+            self._memory.next_hops,
+            memory.PATHS,
+            memory.MATCHES,
+            checks_sources=True,
         )
 
     def set_ports(self, ports: Sequence[Port]) -> None:
         old, self._ports = self._ports, {port.index: port for port in ports}
         for index in old.keys() - self._ports.keys():
             self._memory.set_port(index, b"", 0, 0)
-        self._hooks = {
-            i: hook for i, hook in self._hooks.items() if i in self._ports and self._ports[i].receives
-        }
+        self._hooks.follow(self._ports)
         for port in ports:
-            if port.receives and (port.index not in self._hooks or port.sends != old[port.index].sends):
-                self._hook(port.index)  # again when it comes up, in case it is a new link at the old index
-            flags = sum(_RECEIVES[family] for family in port.receives)
+            flags = sum(_RECEIVES[family] for family in port.receives) | _CHECKS[port.source_check]
             if port.sends:
-                flags |= memory.SENDS | (memory.HAS_XDP if self._hooks.get(port.index) == "xdp" else 0)
+                flags |= memory.SENDS | (memory.HAS_XDP if self._hooks.kinds.get(port.index) == XDP else 0)
             self._memory.set_port(port.index, port.mac, port.mtu, flags)
 
     def update_routes(self, family: int, changes: Mapping[int, int | None]) -> None:
+        if not self._hooks.has_routes:
+            self._hooks.has_routes = True
+            self.set_ports(list(self._ports.values()))
         if family == INET:
             self._trie.update(changes)
             return
@@ -94,9 +93,7 @@ class BpfDevice:
         return Verdict("fast", egress, self._memory.keys.get(adjacency, (0, b""))[1], frame[:6])
 
     def audit(self) -> list[str]:
-        for index in self._hooks:  # someone may have taken a port's qdisc away
-            with contextlib.suppress(OSError):
-                self._loaded.program("forz_tc").attach(self._namespace, index)
+        self._hooks.mend()
         routes = [f"route for {describe.address(each.to_bytes(4))}/24" for each in self._trie.audit()]
         return routes + self._memory.audit()
 
@@ -107,7 +104,7 @@ class BpfDevice:
         names = self._inner.names()
         return {
             "memory": sum(each.nbytes for each in self._arrays) + self._memory.size,
-            "hooks": {names[index]: hook for index, hook in self._hooks.items() if index in names},
+            "hooks": {names[index]: hook for index, hook in self._hooks.kinds.items() if index in names},
         }
 
     def time_lookups(self, port: int, source: str, count: int) -> dict[str, float]:
@@ -129,35 +126,16 @@ class BpfDevice:
         self._set_labels(True)
         return switch
 
+    def warnings(self) -> list[str]:
+        return self._hooks.warnings()
+
     def close(self) -> None:
-        for index in self._hooks:
-            libbpf.detach(self._namespace, index)
-            xdp.detach(self._inner, index)
+        self._hooks.close()
         self._loaded.close()
 
     def _set_labels(self, on: bool) -> None:
-        """XDP would route a packet before the label switch had seen it."""
-        self._has_labels, self._hooks = on, {}
+        self._hooks.has_labels = on
         self.set_ports(list(self._ports.values()))
-
-    def _hook(self, index: int) -> None:
-        link = self._inner.get(index)
-        if link is None or not naming.is_port(index):
-            return
-        self._loaded.program("forz_tc").attach(self._namespace, index)
-        self._hooks[index] = "tc"
-        if self._has_labels:
-            xdp.detach(self._inner, index)
-        elif link.kind not in _NO_XDP:
-            try:
-                xdp.attach(self._inner, index, self._loaded.program("forz_xdp").descriptor)
-            except OSError:
-                xdp.detach(self._inner, index)  # an earlier run's
-                return
-            if xdp.can_redirect(self._inner, index):
-                self._hooks[index] = "xdp"
-            else:
-                xdp.detach(self._inner, index)
 
 
 create = BpfDevice

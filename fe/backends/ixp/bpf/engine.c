@@ -4,13 +4,13 @@
 
 enum { HOP_SLOW, HOP_DROP, HOP_LOCAL };
 enum { FAST, SLOW, LOCAL, DROPPED };
-enum { RECEIVES_IPV4 = 1, RECEIVES_IPV6 = 2, SENDS = 4, HAS_XDP = 8 };
+enum { RECEIVES_IPV4 = 1, RECEIVES_IPV6 = 2, SENDS = 4, HAS_XDP = 8, STRICT = 16, LOOSE = 32 };
 enum { PATHS = 16, MATCHES = 32, GROUPED = 0x8000, DIRECT = 0x8000 };
 #define MAC_BITS 0xffffffffffffULL
 
 struct chunk { u16 hop[256]; };
 struct next_hop { u32 path[PATHS]; };            /* a path: the top of its share of hashes, and an adjacency */
-struct adjacency { u64 mac_and_port; u64 used; };
+struct adjacency { u64 mac_and_port, port, used; }; /* the first is 0 until the neighbour is known */
 struct port { u64 mac_and_flags; u32 ifindex, mtu; };
 struct match { u64 destination[2], destination_mask[2], source[2], source_mask[2], port; };
 struct exceptions { u64 count, hash_ports; struct match match[MATCHES]; };
@@ -163,6 +163,34 @@ INLINE u32 choose(struct packet *p, struct next_hop *hop, int hash_ports)
     return path & 0xffff;
 }
 
+/* Whether a next hop has a path by this port, or for the port 0 by any that sends. */
+INLINE int leads_back(u32 number, u32 port)
+{
+    struct next_hop *hop = entry(&next_hops, number);
+    for (int i = 0; hop && i < PATHS; i++) {
+        u32 path = ONCE(hop->path[i]);
+        struct adjacency *way = entry(&adjacencies, path & 0xffff);
+        u32 slot = way ? ONCE(way->port) : 0;
+        struct port *back = entry(&ports, slot);
+        if (back && ONCE(back->mac_and_flags) >> 48 & SENDS && (!port || slot == port))
+            return 1;
+        if (path >> 16 == 0xffff)
+            break;
+    }
+    return 0;
+}
+
+/* Linux judges whatever this is not sure of. */
+INLINE int is_valid_source4(struct packet *p, u32 flags)
+{
+    u32 number = route(p, &p->source);
+    if (number == HOP_LOCAL)
+        return 0;
+    if (!(flags & (STRICT | LOOSE)) || !p->source.word[0]) /* only a question has no source */
+        return 1;
+    return leads_back(number, flags & STRICT ? p->ingress : 0);
+}
+
 /* The layer-2 entry of a path: its own, or for a connected route the destination's. */
 INLINE struct adjacency *resolve(struct packet *p, u64 *word)
 {
@@ -209,7 +237,7 @@ INLINE int forward(struct packet *p)
     u8 *ttl = p->six ? frame + 21 : frame + 22;
     if (*ttl <= 1 || p->length < 20 || p->length + 14 > p->size)
         return SLOW;
-    if (!p->six && route(p, &p->source) == HOP_LOCAL)
+    if (!p->six && !is_valid_source4(p, own >> 48))
         return SLOW;
 
     struct next_hop *hop = entry(&next_hops, number);

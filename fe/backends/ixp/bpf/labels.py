@@ -12,7 +12,8 @@ from fe.mpls.entrance import Entrance
 from fe.mpls.tables import Tables
 from fe.router.links import HAIRPIN, helpers
 from forz.formats.packets import Malformed
-from forz.linux import offloads, packet, shaper, sysctl
+from forz.linux import packet, shaper, sysctl
+from forz.linux.ethtool import Ethtool
 from forz.linux.netlink import attach_filter
 from forz.linux.vxlan import MAX_MTU
 from forz.netlink import codec, links
@@ -85,7 +86,8 @@ class BpfSwitch:
             peer = codec.attribute(_VETH_PEER, links.request(codec.NEWLINK, HAIRPIN + 1, far)[BODY:])
             near[links.LINKINFO] = codec.pack({links.INFO_KIND: b"veth", links.INFO_DATA: peer})
             self._inner.netlink.ask(links.request(codec.NEWLINK, HAIRPIN, near, mode=codec.CREATE))
-        offloads.disable(self._namespace, _NAMES[HAIRPIN])
+        with contextlib.closing(Ethtool(self._namespace)) as ethtool:
+            ethtool.finish_in_software(HAIRPIN)
         for index, name in _NAMES.items():
             sysctl.write(self._namespace, {f"ipv6/conf/{name}/disable_ipv6": "1"})
             settings = {links.GROUP: U32.pack(HELPER_GROUP), links.MTU: U32.pack(MAX_MTU)}

@@ -17,7 +17,7 @@ from fe.backends.ixp.bpf.libbpf import Map, Object
 from forz import naming
 
 PATHS, MATCHES = 16, 32
-RECEIVES_IPV4, RECEIVES_IPV6, SENDS, HAS_XDP = 1, 2, 4, 8
+RECEIVES_IPV4, RECEIVES_IPV6, SENDS, HAS_XDP, STRICT, LOOSE = 1, 2, 4, 8, 16, 32
 _DIRECT = 0x8000
 _MATCH_WORDS = 9
 _ALL = MATCHES + 1
@@ -79,7 +79,7 @@ class Memory:
     def __init__(self, loaded: Object, fe: int) -> None:
         self.routes6, self._hosts = Keyed(loaded, "routes6"), Keyed(loaded, "hosts")
         self._hops = Words(loaded, "next_hops", np.uint32, PATHS)
-        self._adjacencies = Words(loaded, "adjacencies", np.uint64, 2, ours=1)
+        self._adjacencies = Words(loaded, "adjacencies", np.uint64, 3, ours=2)
         self._ports = Words(loaded, "ports", np.uint64, 2)
         self._exceptions = Words(loaded, "exceptions", np.uint64, 2 + MATCHES * _MATCH_WORDS)
         self._fe = fe
@@ -157,8 +157,8 @@ class Memory:
         self._exceptions.set(row, 0, len(matches))
 
     def used(self) -> list[Key]:
-        numbers = np.flatnonzero(self._adjacencies.live[:, 1])
-        self._adjacencies.live[numbers, 1] = 0
+        numbers = np.flatnonzero(self._adjacencies.live[:, 2])
+        self._adjacencies.live[numbers, 2] = 0
         return [self.keys[number] for number in numbers.tolist() if number in self.keys]
 
     def audit(self) -> list[str]:
@@ -170,6 +170,7 @@ class Memory:
         if key not in self._numbers and self._free:
             number = self._numbers[key] = self._free.popleft()
             self.keys[number] = key
+            self._adjacencies.set(number, 1, self.slot(key[0]))
             if not key[1]:
                 self._adjacencies.set(number, 0, (_DIRECT | self.slot(key[0])) << 48)
         return self._numbers.get(key, 0)
@@ -180,6 +181,7 @@ class Memory:
             del self._users[key]
             if number := self._numbers.pop(key, 0):
                 self._adjacencies.set(number, 0, 0)
+                self._adjacencies.set(number, 1, 0)
                 del self.keys[number]
                 self._free.append(number)
 

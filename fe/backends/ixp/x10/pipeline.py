@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from zlib import crc32
 
-from fe.backends.ixp.api import DROP, LOCAL, SLOW, Capacity, Match, Path, Port, Verdict
+from fe.backends.ixp.api import DROP, LOCAL, SLOW, STRICT, Capacity, Match, Path, Port, Verdict
 from fe.backends.ixp.x10.tcam import Tcam
 from forz.netlink import describe
 from forz.netlink.codec import ADDRESS_BYTES, INET, INET6
@@ -23,7 +23,9 @@ def _is_unicast(address: bytes) -> bool:
 
 class Pipeline:
     def __init__(self, routes: int) -> None:
-        self.capacity = Capacity(routes or DEFAULT_ROUTES, next_hops=2**14, paths=16, exceptions=64)
+        self.capacity = Capacity(
+            routes or DEFAULT_ROUTES, next_hops=2**14, paths=16, exceptions=64, checks_sources=True
+        )
         self.ports: dict[int, Port] = {}
         self.used: set[tuple[int, bytes]] = set()
         self.tcams = {family: Tcam(8 * size, self.capacity.routes) for family, size in ADDRESS_BYTES.items()}
@@ -80,7 +82,7 @@ class Pipeline:
         if hop == DROP:
             return Verdict("dropped")
         paths = self._hops.get(hop)
-        if not paths or (family == INET and source and self._search(family, source) == LOCAL):
+        if not paths or (family == INET and source and not self._is_valid(source, port)):
             return _EXCEPTION
         point = crc32(origin + destination + ports * hash_ports) * 0x9E3779B1 & 0xFFFFFFFF
         point = point * sum(each.weight for each in paths) >> 32
@@ -108,6 +110,16 @@ class Pipeline:
                 f"route for {describe.address((key >> 8).to_bytes(size))}/{key & 0xFF}" for key in wrong
             ]
         return faults
+
+    def _is_valid(self, source: bytes, port: int) -> bool:
+        """Of an IPv4 source."""
+        back, check = self._search(INET, source), self.ports[port].source_check if port else 0
+        if back == LOCAL or not check:
+            return back != LOCAL
+        ways = {each.port for each in self._hops.get(back, ())} & (
+            {port} if check == STRICT else self.ports.keys()
+        )
+        return any(self.ports[each].sends for each in ways)
 
     def _search(self, family: int, address: bytes) -> int:
         cell = self.tcams[family].search(int.from_bytes(address))
