@@ -132,7 +132,10 @@ INLINE int is_exception(struct packet *p, struct exceptions *table)
     u64 count = ONCE(table->count);
     if (count > MATCHES)
         return 1;
-    for (u64 i = 0; i < MATCHES && i < count; i++) {
+    for (u64 i = 0; i < count; i++) {
+        OPAQUE(i);
+        if (i >= MATCHES)
+            return 1;
         struct match *m = &table->match[i];
         u64 differs = m->port ? m->port ^ p->ingress : 0;
         for (int half = 0; half < 2; half++) {

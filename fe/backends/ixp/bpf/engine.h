@@ -9,6 +9,8 @@ typedef __u64 u64;
 #define SEC(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
 #define ONCE(x) (*(volatile __typeof__(x) *)&(x))
+/* The compiler forgets what it knew of x, and so keeps a check without which Linux 6.1 sees no bound. */
+#define OPAQUE(x) __asm__ volatile("" : "+r"(x))
 #define NET16(x) __builtin_bswap16(x)
 #define NET32(x) __builtin_bswap32(x)
 
