@@ -112,6 +112,7 @@ class _Challenge:
     asked: float = -math.inf
     answered: float = -math.inf
     by_group: bool = False
+    was_told_deaf: bool = False
 
 
 class Association:
@@ -268,7 +269,9 @@ class Association:
     ) -> None:
         """To a member, or with a `challenge` to a stranger."""
         deaf = not challenge.by_group if challenge else now >= self.members[to].multicast_until
-        if deaf and not challenge:
+        if challenge:
+            challenge.was_told_deaf |= deaf
+        elif deaf:
             self.members[to].copies_until = now + profile.dead
         hello = Hello(self.profile, now - self._started, ask, answer, deaf or UNSET, others or UNSET)
         if len(data := payload.encode(hello)) <= _MAX_HELLO or not others:
@@ -376,7 +379,7 @@ class Association:
         self._learn(member, message, hello, now)
         if challenge.by_group:
             member.multicast_until = now + profile.dead / 2
-        else:
+        if challenge.was_told_deaf:
             member.copies_until = now + profile.dead
         if self._far(now):
             self._introduce(member, now)

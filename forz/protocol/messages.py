@@ -309,7 +309,7 @@ class Port:
     reasons: list[str] | UnsetType = UNSET
     """Why it goes by the CE, if it does."""
     speed: Whole | UnsetType = UNSET
-    """In Mbit/s, if its driver knows."""
+    """In Mbit/s, or 0 if its driver does not know. A missing port has none, and its VIF keeps its own."""
     half_duplex: bool | UnsetType = UNSET
 
     def __post_init__(self) -> None:

@@ -3,8 +3,10 @@
 import contextlib
 import socket
 
-from tests.lab.harness import SLOW_TO_START, becomes, eventually, running, standard
+from tests.lab.harness import becomes, eventually, running, standard
 from tests.lab.test_fabric import FILTER, injects, refused
+
+PATIENT = ["--dead-interval", "300"]
 
 
 def associations(element):
@@ -17,7 +19,7 @@ def associations(element):
 
 
 def test_nothing_crosses_in_clear_and_nothing_is_lost_on_rotation_or_restart():
-    tables = standard(SLOW_TO_START, SLOW_TO_START) | {"fabric": "encrypted"}
+    tables = standard(PATIENT, PATIENT) | {"fabric": "encrypted"}
     with running(tables) as lab:
         eventually(lambda: lab.h1.pings("10.0.3.2", "-s 1472 -M do"))
         with lab.fe2.machine.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(0x800)) as wire:
