@@ -2,15 +2,15 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from ce.kernel.source import KernelSource
 from ce.transit.watch import Watch
 from forz.linux.devices import Devices
 from forz.mirror import kinds, sysctl
 from forz.mirror.effect import Effect
-from forz.netlink import codec
-from forz.protocol.messages import CE, FE
+from forz.netlink import codec, stacking
+from forz.protocol.messages import CE, FE, Profile
 from forz.protocol.transport import Traits
 from forz.replication.delivery import Delivery
 from forz.replication.leader import Leader, Policy
@@ -21,6 +21,16 @@ from forz.runtime.worker import Worker
 
 _MIN_PAUSE, _MAX_PAUSE, _PAUSE_A_BYTE = 0.001, 0.05, 2e-6
 _MAX_DESCRIBED = 20
+
+
+def _lacking(members: Iterable[Profile]) -> dict[str, str]:
+    found = {}
+    for fe in sorted((each for each in members if each.role == FE), key=lambda each: each.name, reverse=True):
+        if stacking.CAPABILITY not in fe.capabilities:
+            found[""] = f"{fe.name} makes no stacked devices and no queues"
+        for kind in (each[3:] for each in fe.capabilities if each == stacking.lacking(each[3:])):
+            found[kind] = f"{fe.name}'s kernel refuses it"
+    return found
 
 
 class Feed:
@@ -44,6 +54,7 @@ class Feed:
             each.profile.role == FE and each.profile.lacks([sysctl.FEATURE])
             for each in element.members.values()
         )
+        watch.lacking = lambda: _lacking(each.profile for each in element.members.values())
         self.overflows = 0
         self._loop, self._journal, self._devices = element.loop, element.journal, devices
         self._worker = Worker(self.leader.step)

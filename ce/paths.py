@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ce.feed import Feed
 from ce.transit.watch import Watch
+from ce.vifs.injector import Injector
 from ce.vifs.lanes import Lane, Lanes
 from forz import naming
 from forz.errors import ForzError, explain
@@ -13,17 +14,24 @@ from forz.runtime.failures import Part
 
 
 class Paths:
-    """Only the lead has lanes.
+    """Only the lead has lanes. LACP goes by them too, so that it lasts through a restart of either daemon.
 
     A port gets one only once its FE has heard this CE's treatment. Until then the FE may be sending for a CE
     that had a firewall, and this one may have none yet.
     """
 
     def __init__(
-        self, element: Element, feed: Feed, watch: Watch, lanes: Lanes, is_lead: Callable[[], bool]
+        self,
+        element: Element,
+        feed: Feed,
+        watch: Watch,
+        lanes: Lanes,
+        injector: Injector,
+        is_lead: Callable[[], bool],
     ) -> None:
         self._element, self._leader, self._watch, self._lanes = element, feed.leader, watch, lanes
-        self._is_lead = is_lead
+        self._injector, self._is_lead = injector, is_lead
+        element.datapath.write_to_device = injector.write
         self._problem = ""
         self._awaited: set[int] = set()
 
@@ -42,6 +50,7 @@ class Paths:
             wanted = self._wanted()
             self._element.fabric.cover(set(map(naming.owner_of, (*wanted, *self._lanes.made))))
             self._lanes.follow(wanted)
+            self._injector.follow(is_needed=self._watch.has_uppers())
             self._problem, prober = "", self._element.health.prober
             prober.has_lanes = bool(self._lanes.made)
             ports = (link for link in self._watch.links.values() if naming.is_port(link.index) and link.up)
@@ -65,12 +74,18 @@ class Paths:
     def _wanted(self) -> dict[int, Lane | None]:
         treatment, stacking, cursors = self._watch.treatment, self._watch.stacking, self._leader.cursors
         reported = any(port.reasons for each in cursors.values() for port in each.report.ports)
-        needed = bool(reported or treatment.exits) or any(not gap.unless for gap in treatment.gaps)
+        needed = bool(reported or treatment.exits or treatment.bundles) or any(
+            not gap.unless for gap in treatment.gaps
+        )
         self._awaited = set()
         if not self._is_lead() or not (needed or self._lanes.made):
             return {}
         wanted: dict[int, Lane | None] = {}
-        ways = stacking.queued, stacking.in_driver, stacking.hooked
+        ways = (
+            stacking.queued | (stacking.shaped.keys() & self._watch.by_the_ce),
+            stacking.in_driver,
+            stacking.hooked,
+        )
         for port in filter(naming.is_port, self._watch.links):
             fe = naming.owner_of(port)
             if not self._has_joined(fe):  # it may be restarting, and sending by a lane that it needs

@@ -11,6 +11,7 @@ from ce.commands.inspection import Inspection
 from ce.commands.ruleset import RulesetCommand
 from ce.feed import Feed
 from ce.fes import Fes
+from ce.kernel.learnt import Learnt
 from ce.kernel.source import KernelSource
 from ce.paths import Paths
 from ce.peers import Peers
@@ -24,11 +25,11 @@ from ce.services.mpls import MplsService
 from ce.services.placement import Placement
 from ce.team import stored
 from ce.transit.watch import Watch
+from ce.vifs.injector import Injector
 from ce.vifs.lanes import Lanes
 from ce.vifs.taps import Vifs
 from forz import naming
-from forz.linux import neighbors, sysctl
-from forz.netlink import codec
+from forz.linux import sysctl
 from forz.plugins import TRANSPORTS
 from forz.protocol import declared, messages, payload
 from forz.protocol.association import Joined, Left, Lost
@@ -78,9 +79,9 @@ class ControlElement:
         self._fes = fes = Fes(element, roster, vifs, feed)
         self._peers = peers = Peers(element, feed, fes)
         lanes = Lanes(devices, element.outer, element.data.address, element.datapath)
-        self._paths = Paths(element, feed, feed.watch, lanes, lambda: peers.is_lead)
+        self._paths = Paths(element, feed, feed.watch, lanes, Injector(devices), lambda: peers.is_lead)
         feed.watch.on_change = self._paths.update
-        self._neighbors = neighbors.NeighborTable(devices.netlink)
+        self._neighbors = Learnt(devices)
         self._led = True
         fes.on_ports = self._ports_changed
 
@@ -182,6 +183,7 @@ class ControlElement:
         self._peers.names.pop(member.id, None)
         self._element.transport.disconnect(member.id)
         self._fes.membership(event)
+        self._feed.poll()  # it may lack a kind of device, or have been the one that did
 
     def steering_changed(self) -> None:
         element, peers, leader = self._element, self._peers, self._feed.leader
@@ -199,9 +201,7 @@ class ControlElement:
 
     def receive(self, message: Message) -> None:
         if message.type == Type.NEIGHBOR:
-            kind, neighbor = neighbors.parse_message(message.payload)
-            if kind != codec.GETNEIGH and naming.owner_of(neighbor.index) == message.source:
-                self._neighbors.learn(kind, neighbor)
+            self._neighbors.receive(message.source, message.payload)
         elif message.type == Type.NEWS:
             news = payload.decode(News, message.payload)
             for service in self._services:
@@ -230,6 +230,7 @@ class ControlElement:
         self._feed.poll()
         self._paths.update(check=True)
         self._fes.mend_vifs()
+        self._neighbors.expire()
         self._announce_services()
         self._fes.absences.update()
         self._placement.pass_on()

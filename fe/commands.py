@@ -1,11 +1,12 @@
 """What the `forz` command, and the CE on its behalf, can ask of an FE."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from fe.backends.contract import Backend, Decision, HasDevice, Packet
+from fe.router.links import is_built
 from fe.router.ports import Ports
 from fe.service import Service
 from fe.transit.treater import Treater
@@ -13,8 +14,9 @@ from forz import naming
 from forz.errors import ForzError
 from forz.formats import packets
 from forz.linux.devices import Devices
-from forz.netlink import describe, links
+from forz.netlink import describe, links, stacking
 from forz.netlink.codec import INET, INET6
+from forz.netlink.links import Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol import steering
 from forz.protocol.frames import OFFLOAD_BYTES
@@ -26,6 +28,8 @@ from forz.runtime.api import Command, Items
 from forz.runtime.element import Element
 from forz.runtime.registry import decode
 from forz.runtime.views import Row
+
+_AN_EXIT = "it would leave by a device that goes by the CE"
 
 
 class Commands:
@@ -137,7 +141,8 @@ class Commands:
             self._ways, self._ways_expire = {}, now + 1.0
         if way := self._ways.get(found.destination) or self._way(found.destination):
             frame = bytes(OFFLOAD_BYTES) + way[1] + packets.ethertype(data) + data
-            self._element.datapath.send(way[0], naming.owner_of(way[0]), [frame])
+            owner = naming.owner_of(way[0]) if naming.is_port(way[0]) else self._element.options.id
+            self._element.datapath.send(way[0], owner, [frame])
         yield []
 
     def _way(self, destination: bytes) -> tuple[int, bytes] | None:
@@ -164,7 +169,10 @@ class Commands:
         """The backend's decision, unless the packet goes by the CE."""
         decision, paths = self._backend.trace(packet), self._treater.paths
         ingress = packet.port or (self._backend.trace(Packet(packet.source)).index if packet.source else 0)
-        reasons = self._treater.reasons(ingress)
+        known = self._devices.known()
+        reasons = self._treater.reasons(stacking.base_of(ingress, known))
+        if not reasons and decision.index in paths.exits - paths.diverted and decision.action != "punt":
+            reasons = self._treater.reasons(stacking.base_of(decision.index, known)) or [_AN_EXIT]
         if not reasons and decision.index in paths.diverted:
             reasons = self._treater.reasons(decision.index)
         if reasons:
@@ -185,16 +193,22 @@ class Commands:
             raise ForzError("the source and the destination must both be IPv4, or both IPv6.")
         if port and not origin:
             raise ForzError("a packet that arrives on a port has a source. Add --from.")
-        packet = Packet(destination, origin, links.find_port(port, known.values()).index if port else 0)
+        packet = Packet(destination, origin, _index_of(port, known) if port else 0)
         taken = (service.trace(destination) for service in self._services)
         decision = next(filter(None, taken), None) or self._by_path(packet)
-        egress = known.get(decision.index)
+        egress, base = known.get(decision.index), known.get(stacking.base_of(decision.index, known))
         return {
             "fe": self._element.options.name,
             **_row(decision),
             "port": egress and egress.name,
-            "egress_fe": (egress and egress.altname.partition(":")[0]) or None,
+            "egress_fe": (base and base.altname.partition(":")[0]) or None,
         }
+
+
+def _index_of(name: str, known: Mapping[int, Link]) -> int:
+    """Of a port, or of a stacked device."""
+    stacked = (link.index for link in known.values() if link.name == name and is_built(link))
+    return next(stacked, 0) or links.find_port(name, known.values()).index
 
 
 def _row(decision: Decision) -> Row:

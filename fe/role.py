@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from msgspec import UNSET
 
-from fe.backends.contract import Backend, Host, SwitchesLabels
+from fe.backends.contract import Backend, Bridges, Host, SwitchesLabels
 from fe.bfd.detours import Detours
 from fe.bfd.service import BfdService
 from fe.bgp.service import BgpService
@@ -23,14 +23,16 @@ from fe.router import lanes, leftovers, ports
 from fe.router.carriers import Carriers
 from fe.router.speeds import Speeds
 from fe.service import Context, Service
+from fe.transit.shelf import Shelf
 from fe.transit.substitutes import Substitutes
 from fe.transit.treater import Treater
 from forz import naming
 from forz.errors import ForzError
-from forz.linux import neighbors
+from forz.linux import neighbors, stations
 from forz.linux.netlink import Monitor
 from forz.mirror.address import Addresses
 from forz.mirror.link import Links
+from forz.netlink import codec, stacking
 from forz.netlink.links import Link
 from forz.plugins import BACKENDS, TRANSPORTS
 from forz.protocol import mpls, payload, services, spots
@@ -47,7 +49,7 @@ from forz.runtime.options import Options
 from forz.runtime.queries import Queries
 from forz.runtime.worker import Worker
 
-_LONE_CHANGE = 256
+_LONE_CHANGE, _REST = 256, 4
 _NEWS_A_DATAGRAM = 4
 _TOO_MANY_DETOURS = (
     "more BFD sessions are down than HELLO can list. Other FEs use the rest until routing drops them"
@@ -88,7 +90,9 @@ class ForwardingElement:
             element.socket_thread.note_progress,
         )  # fmt: skip
         self._backend = create_backend(host)
-        self._detours = Detours(Substitutes(self._backend))
+        self._stacks = stacking.CAPABILITY in self._backend.capabilities
+        self._shelf = Shelf(Substitutes(self._backend), self._refresher.wake, takes_them=self._stacks)
+        self._detours = Detours(self._shelf)
         self._detouring = Worker(self._detours.step)
         self._carriers = Carriers(element.options.id, self._devices, self._detours, self._suspect)
         self._engine = EngineClient(
@@ -104,7 +108,7 @@ class ForwardingElement:
         )
         self._queries = Queries(element.send, self._for_the_ce, element.failures.of_command)
         element.failures.on_change = self._refresher.wake
-        self._lead = 0
+        self._lead, self._rested = 0, 0.0
         self._without_bfd: set[int] = set()
         self._unannounced = 0
         self._filters: list[Filter] = []
@@ -113,7 +117,7 @@ class ForwardingElement:
             (element.outer, Links.groups),
         ):
             monitor = Monitor(devices.netlink.namespace, groups)
-            element.loop.add_reader(monitor, self._links_changed, monitor)
+            element.loop.add_reader(monitor, self._links_changed, monitor, devices is element.outer)
         try:
             self._refresh(time.monotonic())
         except (ForzError, OSError):
@@ -127,7 +131,7 @@ class ForwardingElement:
             asked.add(peer) if self._treater.paths.diverts(port) else None
         )
         self._placement.start()
-        element.announce(backend=settings.backend, capabilities=list(self._backend.capabilities))
+        element.announce(backend=settings.backend)
 
     @property
     def grace(self) -> float:
@@ -196,7 +200,7 @@ class ForwardingElement:
 
     def receive(self, message: Message) -> None:
         if message.type == Type.NEIGHBOR:
-            self._backend.neighbor_message(message.source, *neighbors.parse_message(message.payload))
+            self._hear_of_neighbors(message)
         elif message.source != self._follower.ce:
             return
         elif message.type in (Type.QUERY, Type.ANSWER):
@@ -207,6 +211,19 @@ class ForwardingElement:
                 self._worker.run()  # now, to save a turn of the loop
             else:
                 self._worker.wake()
+
+    def _hear_of_neighbors(self, message: Message) -> None:
+        if not stations.is_about_stations(message.payload):
+            kind, neighbor = neighbors.parse_message(message.payload)
+            if neighbor.on_port or self._stacks:
+                self._backend.neighbor_message(message.source, kind, neighbor)
+        elif self._stacks and isinstance(self._backend, Bridges):
+            self._backend.stations_message(message.payload)
+
+    def _capabilities(self) -> list[str]:
+        """An FE that sends all its ports by the CE takes no frame up a stack, so the others must not either."""
+        idle = stacking.CAPABILITY * self._treater.has_own_gaps
+        return [each for each in self._backend.capabilities if each != idle] + self._shelf.lacks()
 
     def _make_services(self) -> list[Service]:
         element, backend = self._element, self._backend
@@ -294,9 +311,11 @@ class ForwardingElement:
         self._follower.suspect(spot)
         self._worker.wake()
 
-    def _links_changed(self, monitor: Monitor) -> None:
-        monitor.read(1000)
-        self._refresher.wake()
+    def _links_changed(self, monitor: Monitor, is_outer: bool) -> None:
+        """Stacked devices may come in thousands, so their changes get only a part of the time."""
+        notes, lost = monitor.read(1000)
+        is_urgent = lost or is_outer or any(naming.is_port(codec.index_of(each)) for each in notes)
+        self._refresher.wake(0.0 if is_urgent else self._rested)
 
     def _refresh(self, now: float) -> float:
         problems = self._ports.refresh()
@@ -304,6 +323,7 @@ class ForwardingElement:
         self._detours.unusable = self._unusable()
         self._backend.links_changed()
         self._treater.refresh()
+        self._element.announce(capabilities=self._capabilities())
         links = [link for link in self._devices.all() if naming.is_port(link.index)]
         self._element.fabric.cover({self._element.options.id, *(naming.owner_of(e.index) for e in links)})
         self._tell_the_prober(links)
@@ -328,6 +348,7 @@ class ForwardingElement:
         failed = self._element.failures.warnings()  # which are in the log already
         self._follower.describe(usable, warnings + failed)
         self._worker.wake()
+        self._rested = time.monotonic() + _REST * (time.monotonic() - now)
         return now + (2 if problems or failed else 60)
 
     def _tell_the_prober(self, links: list[Link]) -> None:
@@ -339,7 +360,7 @@ class ForwardingElement:
         health.names |= owners
         health.prober.reach.expected = owners.keys() - {own} if self._lead else ()
         health.prober.port_mtu = max((each.mtu for each in links if each.up), default=1500)
-        health.prober.has_lanes = paths.all_diverted or bool(paths.exits)
+        health.prober.has_lanes = paths.all_diverted or bool(paths.exits or paths.bundles)
 
     def _mtu_warnings(self, links: list[Link]) -> list[str]:
         data = self._element.outer.get(self._element.data.link.index)

@@ -18,11 +18,14 @@ class Use(NamedTuple):
     table: int
     devices: frozenset[int]
     nexthop: int
+    is_local: bool = False
 
     @staticmethod
     def of(route: Route) -> "Use":
         devices = frozenset(hop.device for hop in route.hops())
-        return Use(route.table, devices, number(route.attributes.get(routes.NH_ID, b"")))
+        return Use(
+            route.table, devices, number(route.attributes.get(routes.NH_ID, b"")), route.type == routes.LOCAL
+        )
 
 
 class Uses:

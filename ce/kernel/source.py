@@ -16,6 +16,7 @@ from forz.mirror.sysctl import mirrored, of_ports
 from forz.netlink import codec
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
+from forz.netlink.stacking import is_buildable
 from forz.protocol.treatment import Update
 from forz.replication.capture import Capture
 from forz.replication.image import Image
@@ -113,10 +114,14 @@ class KernelSource(KernelTable):
     def settings(self) -> dict[str, str]:
         """By the names that the ports have on the FEs."""
         shown = self._devices.sysctls()
-        names = [link.name for link in self._devices.all() if naming.is_port(link.index)]
+        is_old = self.has_old_fes()
+        wanted = (
+            e for e in self._devices.all() if naming.is_port(e.index) or (is_buildable(e) and not is_old)
+        )
+        names = [link.name for link in wanted]
         ports = {naming.interface_name(each, each): shown[each] for each in names if each in shown}
         shared = sysctl.read(self.netlink.namespace, mirrored(()))
-        return shared | of_ports(ports, spelt_out=self.has_old_fes())
+        return shared | of_ports(ports, spelt_out=is_old)
 
     def changed_quietly(self) -> bool:
         """The kernel announces some objects not at all, so those are polled. Read the changes afterwards."""
@@ -158,4 +163,4 @@ class KernelSource(KernelTable):
 
 
 def _is_about(note: bytes, index: int) -> bool:
-    return codec.class_of(note) == codec.NEWLINK and Link.parse(note).index == index
+    return codec.class_of(note) == codec.NEWLINK and not note[codec.BODY] and Link.parse(note).index == index

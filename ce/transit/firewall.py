@@ -18,7 +18,7 @@ from forz.netlink.ruleset import Ruleset, SetName, set_name
 from forz.protocol.treatment import NFTABLES, Gap
 
 _TRANSIT_HOOKS, _INET_INGRESS = (0, 2, 4), 5
-_BY_INDEX, _BY_NAME = (4, 5), (6, 7)
+_PRIORITY, _BY_INDEX, _BY_NAME = 2, (4, 5), (6, 7)
 _NOT_CONSTANT = nftables.TIMEOUT | nftables.FILLED_BY_RULES | nftables.MAPS_TO_OBJECTS
 _Scope = frozenset[int] | None
 """The links of which a packet must have used one, or None for any."""
@@ -30,21 +30,28 @@ class Judgement:
     part: Ruleset = field(default_factory=Ruleset)
     """It shares its sets' elements with the whole."""
     reassembles: bool = False
+    filters_own: bool = False
+    """Whether it has rules for the router's own packets, which those of a tunnel are."""
+    filters_bridges: bool = False
+    sets_priority: bool = False
 
 
 def judge(ruleset: Ruleset, links: Mapping[int, Link]) -> Judgement:
     found, by_table = Judgement(), dict[tuple[int, str], list[Item]]()
     for item in ruleset.items:
         by_table.setdefault(item.table, []).append(item)
-    for items in by_table.values():
-        if (
-            items[0].family != nftables.BRIDGE
-            and not items[0].number(nftables.TABLE_FLAGS) & nftables.DORMANT
-        ):
+    for items in (
+        each for each in by_table.values() if not each[0].number(nftables.TABLE_FLAGS) & nftables.DORMANT
+    ):
+        if items[0].family == nftables.BRIDGE:
+            found.filters_bridges |= any(each.type == CHAIN for each in items)
+        else:
             table = _Table(items, ruleset, links)
             found.part.items += table.walk()
             found.gaps += table.gaps
             found.reassembles |= table.tracks_connections
+            found.filters_own |= table.filters_own
+            found.sets_priority |= table.sets_priority
     if any(not gap.ports and not gap.unless for gap in found.gaps):
         return Judgement([gap for gap in found.gaps if not gap.unless])
     found.part.elements = {set_name(each): ruleset.elements[set_name(each)] for each in found.part.of(SET)}
@@ -65,6 +72,12 @@ class _Table:
             )
         every = [each for rules in self._rules.values() for _, found in rules for each in found]
         self.tracks_connections = any(map(expressions.tracks_connections, every))
+        self.sets_priority = any(
+            (each.name, each.number(2), 3 in each.attributes) == ("meta", _PRIORITY, True)
+            or expressions.name_of(each) == "CLASSIFY"
+            for each in every
+        )
+        self.filters_own = False
         self._filled = {each.text(1) for each in every if each.name == "dynset"}
         self._visited: set[tuple[str, _Scope, bool]] = set()
         self._kept: dict[int, set[object]] = {kind: set() for kind in (CHAIN, RULE, SET, OBJECT)}
@@ -102,9 +115,10 @@ class _Table:
         hook = codec.attributes(chain.attributes[nftables.CHAIN_HOOK])
         number, drops = int.from_bytes(hook[nftables.HOOK_NUMBER]), not chain.number(nftables.CHAIN_POLICY)
         on_devices = family == nftables.NETDEV or (family, number) == (nftables.INET, _INET_INGRESS)
-        if not (name in self._rules or drops) or not (
-            on_devices or number in _TRANSIT_HOOKS or family == nftables.ARP
-        ):
+        if not (name in self._rules or drops):
+            return None
+        if not (on_devices or number in _TRANSIT_HOOKS or family == nftables.ARP):
+            self.filters_own = True
             return None
         scope = self._named(nftables.devices(hook)) if on_devices else None
         is_nat = chain.text(nftables.CHAIN_TYPE) == "nat"
@@ -120,6 +134,12 @@ class _Table:
         if scope is None:
             return chain
         self._reads_names = True
+        if others := sorted(
+            index for index in scope if not naming.is_port(index) and index != naming.LOOPBACK
+        ):
+            self.gaps.append(
+                Gap(f"chain {name} of nftables' {self._title} is on a stacked device", others, self._title)
+            )
         ports = [self._links[index].name for index in sorted(scope) if naming.is_port(index)]
         return nftables.on_devices(chain, ports) if ports else None
 
@@ -206,9 +226,9 @@ class _Table:
         )
 
     def _divert(self, chain: str, handle: int, obstacle: Obstacle, scope: _Scope) -> None:
-        """What is confined to links that only the CE has passes the CE anyway."""
+        """The gap may name other links than ports."""
         scope = scope if obstacle.is_one_way else None
-        ports = sorted(filter(naming.is_port, scope or ()))
+        ports = sorted((scope or frozenset()) & self._links.keys() - {naming.LOOPBACK})
         if (ports or scope is None) and (chain, obstacle.what, scope) not in self._told:
             self._told.add((chain, obstacle.what, scope))
             where = f"rule {handle} in chain {chain}" if handle else f"chain {chain}"

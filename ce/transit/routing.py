@@ -49,12 +49,12 @@ def consequences(
     }
     ways = {(use.table, use.devices | _devices(use.nexthop, groups)) for use in uses}
     policies = [each for each in objects if each[4] == codec.NEWRULE and _is_late(each, has_marks=has_marks)]
-    ports, exits = {link.name: index for index, link in links.items() if naming.is_port(index)}, set(exits)
+    ports, exits = {link.name: index for index, link in links.items()}, set(exits)
     found: list[Gap] = []
     while True:
         more = []
         for devices in sorted({each for _, each in ways if each & exits}, key=sorted):
-            if others := sorted(filter(naming.is_port, devices - exits)):
+            if others := sorted((devices & links.keys()) - exits - {naming.LOOPBACK}):
                 name = links[min(devices & exits)].name
                 more.append(Gap(f"a multipath route also leads through {name}, which goes by the CE", others))
         tables = {table for table, devices in ways if devices & exits}

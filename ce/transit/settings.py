@@ -8,7 +8,7 @@ from forz.linux.devices import Devices
 from forz.linux.namespace import Namespace
 from forz.mirror.sysctl import has_no_effect, is_mirrored, split
 from forz.netlink.links import Link
-from forz.netlink.sysctls import SHOWN
+from forz.netlink.sysctls import MPLS_INPUT, SHOWN
 from forz.protocol.treatment import Gap
 
 ROUTES_IPV6_MULTICAST = "ipv6/conf/all/mc_forwarding"
@@ -47,7 +47,7 @@ class Settings:
         for name, (pattern, interface) in zip(found, map(split, found), strict=True):
             if interface != "lo":
                 names.append(name)
-            elif pattern not in SHOWN:
+            elif pattern not in SHOWN and pattern != MPLS_INPUT:
                 names += (pattern.replace("*", each) for each in self._links)
         self._reader.close()
         before = self._files, self._shown
@@ -57,6 +57,9 @@ class Settings:
     def get(self, name: str) -> str | None:
         pattern, interface = split(name)
         return self._files.get(name, self._shown.get(interface, {}).get(pattern))
+
+    def calls_firewall_in_bridges(self) -> bool:
+        return "1" in sysctl.read(self._namespace, sysctl.BRIDGE_FIREWALL).values()
 
     def poll(self) -> bool:
         names = list(self._files)

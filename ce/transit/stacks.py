@@ -125,7 +125,9 @@ class Stacks:
 
     def exits(self, affected: set[int]) -> list[int]:
         """A route into a VRF's device is looked up again there, where it may find any of the others."""
-        usable = [e for e in self._known.values() if e.up and not naming.is_port(e.index) and e.kind != "dummy"]
+        usable = [
+            e for e in self._known.values() if e.up and not naming.is_port(e.index) and e.kind != "dummy"
+        ]
         found = {link.index for link in usable if link.index in affected}
         if found or any(map(naming.is_port, affected)):
             found |= {link.index for link in usable if link.kind == VRF}
@@ -137,7 +139,9 @@ class Stacks:
         A tunnel's own packets are routed where no rule of an FE's can catch them.
         """
         has_ports, has_exits = any(map(naming.is_port, affected)), bool(self.exits(affected))
-        for link in (each for each in self._known.values() if each.index not in affected and each.canonical()):
+        for link in (
+            each for each in self._known.values() if each.index not in affected and each.canonical()
+        ):
             if link.kind == BRIDGE and has_ports:
                 yield gap(link, "goes by the CE while any port does")
             elif stacking.is_tunnel(link) and (has_ports or has_exits):

@@ -1,25 +1,28 @@
 """Puts the gaps of all sorts together into the treatment, and says when that has changed."""
 
 import select
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ce.kernel.source import KernelSource
-from ce.transit import devices, firewall, hooks, routing
+from ce.transit import devices, firewall, hooks, members, routing, stacks
 from ce.transit.rules import RulesetWatch
 from ce.transit.settings import ROUTES_IPV6_MULTICAST, Settings
+from ce.transit.stacks import Stacks
 from forz import naming
-from forz.linux import tc
 from forz.linux.link_cache import LinkCache
-from forz.linux.netlink import Monitor
 from forz.linux.srv6 import Srv6
 from forz.mirror import address_label, kinds
+from forz.mirror.label import Labels
 from forz.mirror.sysctl import OF_THE_FIRST_RELEASE
-from forz.netlink import addresses, codec
+from forz.netlink import addresses, codec, stacking
 from forz.netlink.addresses import Address
 from forz.netlink.codec import BODY, INET6
 from forz.netlink.links import Link
+from forz.netlink.neighbors import OF_ITSELF, Neighbor
 from forz.netlink.nftables import Item
-from forz.protocol.treatment import ADDRESS_LABELS, Gap, Treatment, Update
+from forz.netlink.routes import LOCAL_TABLE, Route
+from forz.netlink.tc import CLASS, FILTER, QDISC
+from forz.protocol.treatment import ADDRESS_LABELS, LABELS, Gap, Treatment, Update
 
 MAX_RULESET = 48 * 2**20
 _LINKS_A_POLL = 64
@@ -27,7 +30,7 @@ _LINKS, _ADDRESSES, _ROUTING, _RULESET, _POLLED, _IPSEC = (1 << bit for bit in r
 _ALL = 2**6 - 1
 _BY_NOTE = {
     codec.NEWLINK: _LINKS, codec.NEWADDR: _ADDRESSES, codec.NEWRULE: _ROUTING, codec.NEWNEXTHOP: _ROUTING,
-    codec.NEWNETCONF: _POLLED,
+    codec.NEWNETCONF: _POLLED, codec.NEWROUTE: _ROUTING, **dict.fromkeys((QDISC, CLASS, FILTER), _LINKS),
 }  # fmt: skip
 _NO_IPV6_MULTICAST = (
     "IPv6 multicast routing does not work on ports: Linux takes only 16 bits of an interface's index for it"
@@ -48,17 +51,18 @@ class Watch:
         self.stacking = devices.Stacking()
         self.rules, self.settings = RulesetWatch(namespace), Settings(known)
         self.links: dict[int, Link] = {}
+        self.by_the_ce: set[int] = set()
+        """The links of all the stacks that go by the CE."""
+        self.lacking: Callable[[], Mapping[str, str]] = dict
+        """See `devices.Unannounced`."""
+        self._ageing: list[bytes | None] = []
         self.on_change: Callable[[], None] = lambda: None
         """Called before FEs hear of a change."""
         self.on_settings: Callable[[], None] = lambda: None
         """Called when a change to the links has brought other sysctls."""
         self._devices, self._source = known, source
-        self._ipsec, self._srv6, self._tc = (
-            hooks.Ipsec(namespace),
-            Srv6(namespace),
-            Monitor(namespace, tc.GROUPS),
-        )
-        self.monitors = [each for each in (self.rules.monitor, self._ipsec.monitor, self._tc) if each]
+        self._ipsec, self._srv6 = hooks.Ipsec(namespace), Srv6(namespace)
+        self.monitors = [each for each in (self.rules.monitor, self._ipsec.monitor) if each]
         self._poller = select.poll()
         for monitor in self.monitors:
             self._poller.register(monitor, select.POLLIN)
@@ -82,6 +86,11 @@ class Watch:
             gap for gap in self.treatment.gaps if gap.unless not in (*OF_THE_FIRST_RELEASE, ADDRESS_LABELS)
         ]
 
+    def has_uppers(self) -> bool:
+        """Whether FEs may have frames for other links than VIFs."""
+        has_labels = any(gap.unless == LABELS for gap in self.treatment.gaps)
+        return has_labels or any(map(stacking.is_buildable, self.links.values()))
+
     def warnings(self) -> list[str]:
         is_on = self.settings.get(ROUTES_IPV6_MULTICAST) not in (None, "0")
         return [_NO_IPV6_MULTICAST] if is_on else []
@@ -92,25 +101,28 @@ class Watch:
         A large router skips some polls, unless they are `thorough`.
         """
         self._stale |= _RULESET * self.rules.check()
+        self._stale |= _POLLED * (self.lacking() != self._polled[1].lacking)
+        if self.stacking.bundles and members.bundles(self._devices, self.links) != self.stacking.bundles:
+            self._stale |= _LINKS
+        aged, self._ageing = self._ageing, members.ageing(self._devices, self.stacking.spans)
+        has_aged = len(aged) == len(self._ageing) and aged != self._ageing
         self._credit += _LINKS_A_POLL
         if not thorough and self._credit < len(self.links):
-            return False
+            return has_aged
         self._credit = 0
         changed = self.settings.read(self._followed()) if thorough else self.settings.poll()
         before, self._polled = self._polled, self._poll()
         self._stale |= _POLLED * (changed or before != self._polled) | _LINKS * bool(self._changed_links)
-        return changed
+        return changed or has_aged
 
     def _updates(self, notes: Sequence[bytes], lost: bool) -> list[Update]:
         for note in notes:
             self._stale |= _BY_NOTE.get(codec.class_of(note), 0)
+            if (codec.class_of(note), note[BODY]) == (codec.NEWNEIGH, codec.BRIDGE):
+                self._stale |= _LINKS * bool(Neighbor.parse(note).flags & OF_ITSELF)  # as a VXLAN device has
         self._stale |= _ALL * lost
         for descriptor, _ in self._poller.poll(0):
-            for monitor, part in (
-                (self._tc, _LINKS),
-                (self._ipsec.monitor, _IPSEC),
-                (self.rules.monitor, _RULESET),
-            ):
+            for monitor, part in ((self._ipsec.monitor, _IPSEC), (self.rules.monitor, _RULESET)):
                 if monitor and monitor.fileno() == descriptor:
                     self._stale |= part
                     if part != _RULESET:
@@ -153,7 +165,7 @@ class Watch:
                 self.on_settings()
             self._polled = self._poll()
         if stale & (_LINKS | _POLLED):
-            self.stacking = devices.inspect(netlink, self.links, self._polled[1], self.stacking)
+            self.stacking = devices.inspect(self._devices, self.links, self._polled[1], self.stacking)
         if stale & _LINKS:
             self._judged = firewall.judge(self.rules.ruleset, self.links)
             if (
@@ -169,25 +181,71 @@ class Watch:
             self._ipsec_gaps = self._ipsec.gaps(own)
 
     def _combine(self) -> Treatment:
-        judged, exits = self._judged, self.stacking.exits
+        judged, found, of_links = self._judged, self.stacking, Stacks(self.links)
         rules = self._source.objects_of(codec.NEWRULE)
-        gaps = self.stacking.gaps + judged.gaps + self._ipsec_gaps + self._polled[0] + self.settings.gaps()
-        gaps += routing.unmirrored_rules(rules, self.links)
-        diverted = {port for gap in gaps if not gap.unless for port in gap.ports}
-        if (diverted or exits) and all(gap.ports or gap.unless for gap in gaps):
-            objects = rules + self._source.objects_of(codec.NEWNEXTHOP)
-            uses, has_marks = self._source.all_uses(), bool(judged.part.items)
-            gaps += routing.consequences(
-                diverted | set(exits), uses, objects, self.links, has_marks=has_marks
-            )
+        gaps = found.gaps + judged.gaps + self._ipsec_gaps + self._polled[0] + self.settings.gaps()
+        gaps += routing.unmirrored_rules(rules, self.links) + list(self._in_the_way())
+        while True:
+            widened, affected = of_links.widened(gaps)
+            if not all(gap.ports or gap.unless for gap in widened):
+                affected = set(self.links)
+                break
+            if not (more := self._consequences(of_links, affected, rules)):
+                break
+            gaps += more
+        self.by_the_ce = affected
         return Treatment(
-            gaps,
-            exits,
-            judged.reassembles,
-            self._flagged(_DEPRECATED),
-            self._flagged(_TENTATIVE),
-            self._polled[2],
-        )
+            widened, of_links.exits(affected), judged.reassembles,
+            self._flagged(_DEPRECATED), self._flagged(_TENTATIVE), self._polled[2],
+            [each for each in found.bundles if each.index not in affected],
+            [each for each in found.spans if each.index not in affected],
+            sorted(found.shaped.keys() - affected),
+        )  # fmt: skip
+
+    def _in_the_way(self) -> Iterator[Gap]:
+        """What else the CE has that acts inside some kinds of device."""
+        judged, built = self._judged, list(filter(stacking.is_buildable, self.links.values()))
+        if not built and not self.stacking.shaped:
+            return
+        is_bridged = judged.part.items or judged.gaps or self._polled[0]
+        filters_bridges = judged.filters_bridges or (is_bridged and self.settings.calls_firewall_in_bridges())
+        has_local = built and any(e.is_local and e.table != LOCAL_TABLE for e in self._source.all_uses())
+        for link in built:
+            if has_local:
+                yield stacks.gap(link, "goes by the CE while a local route is outside the local table")
+            elif link.kind == stacking.BRIDGE and filters_bridges:
+                yield stacks.gap(link, "has its frames filtered")
+            elif stacking.is_tunnel(link) and (judged.filters_own or self._ipsec.has_policies):
+                yield stacks.gap(link, "has its own packets filtered, or under IPsec")
+        for index in (
+            i for i, has_classes in self.stacking.shaped.items() if has_classes and judged.sets_priority
+        ):
+            name = self.links[index].name
+            yield Gap(
+                f"{name} has classes, and nftables sets priorities, which the fabric loses",
+                [index],
+                f"tc on {name}",
+            )
+
+    def _consequences(self, of_links: Stacks, affected: set[int], rules: list[bytes]) -> list[Gap]:
+        """Only those that affect further links."""
+        barred = {*filter(naming.is_port, affected), *of_links.exits(affected)}
+        if not barred:
+            return []
+        objects = rules + self._source.objects_of(codec.NEWNEXTHOP)
+        uses, has_marks = self._source.all_uses(), bool(self._judged.part.items)
+        found = routing.consequences(barred, uses, objects, self.links, has_marks=has_marks)
+        found += of_links.with_no_way_to_the_ce(affected)
+        if any(
+            hop.device in barred
+            for each in self._source.objects_of(Labels.new)
+            for hop in Route.parse(each).hops()
+        ):
+            labelled = [
+                i for i, e in self.links.items() if self.settings.get(LABELS.replace("*", e.name)) == "1"
+            ]
+            found += [Gap("a label route leads to a link that goes by the CE", labelled)] if labelled else []
+        return [gap for gap in found if not gap.ports or not affected.issuperset(gap.ports)]
 
     def _flagged(self, flag: int) -> list[bytes]:
         """Every port starts with a tentative link-local address, so those are left out."""
@@ -199,7 +257,9 @@ class Watch:
         return [request for each in found if (request := kinds.canonical(each))]
 
     def _followed(self) -> list[Link]:
-        return [link for link in self.links.values() if naming.is_port(link.index)]
+        return [
+            link for link in self.links.values() if naming.is_port(link.index) or stacking.is_buildable(link)
+        ]
 
     def _poll(self) -> tuple[list[Gap], devices.Unannounced, bytes]:
         gaps = hooks.unannounced(self._devices.netlink.namespace)
@@ -207,5 +267,7 @@ class Watch:
             gaps.append(Gap("SRv6 has HMAC keys, which FEs do not get", [], "SRv6 keys"))
         if _LABELS.name in kinds.EXTENSIONS and _LABELS.is_in_use(self._source.objects_of(_LABELS.new)):
             gaps.append(Gap("this backend does not choose addresses by their labels", unless=ADDRESS_LABELS))
-        unannounced = devices.poll(self._devices.netlink, filter(naming.is_port, self.links))
+        unannounced = devices.poll(
+            self._devices.netlink, (each.index for each in self._followed()), self.lacking()
+        )
         return gaps, unannounced, self._srv6.tunnel_source()

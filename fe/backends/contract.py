@@ -8,9 +8,11 @@ from fe.mpls.tables import LabelSwitch
 from forz import naming
 from forz.linux.devices import Devices
 from forz.linux.link_cache import LinkCache
+from forz.netlink import stacking
 from forz.netlink.links import HELPER_GROUP, Link
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.messages import Filter
+from forz.protocol.treatment import Bundle, Span
 from forz.replication.table import Sink
 from forz.runtime.api import Command
 from forz.runtime.datapath import DataPath
@@ -38,6 +40,9 @@ class Paths:
     deprecated: frozenset[bytes] = frozenset()
     """Both hold IPv6 addresses as canonical requests."""
     several_ces: bool = False
+    bundles: tuple[Bundle, ...] = ()
+    spans: tuple[Span, ...] = ()
+    shaped: frozenset[int] = frozenset()
 
     def diverts(self, port: int) -> bool:
         return self.all_diverted or port in self.diverted
@@ -91,8 +96,10 @@ class Decision:
     reason: str = ""
 
 
-def leaving_by(host: Host, port: int) -> Literal["forward", "fabric"]:
-    return "forward" if naming.owner_of(port) == host.id else "fabric"
+def leaving_by(host: Host, link: int) -> Literal["forward", "fabric"]:
+    """A bond, a bridge or a tunnel is on every FE."""
+    owner = stacking.owner_of(link, {} if naming.is_port(link) else host.inner.known())
+    return "forward" if owner in (0, host.id) else "fabric"
 
 
 class Wiring(Protocol):
@@ -172,6 +179,14 @@ class HasDevice(Protocol):
 
     def commands(self) -> dict[str, Command]:
         """Further ones for the daemon's socket."""
+
+
+@runtime_checkable
+class Bridges(Protocol):
+    """Optional. It is used only if the backend has the capability "stacking"."""
+
+    def stations_message(self, payload: bytes) -> None:
+        """What another FE's bridges have learnt."""
 
 
 @runtime_checkable

@@ -86,7 +86,7 @@ class Tunnel:
                         arguments["direction"] == INBOUND,
                         row["port"],
                         row["element"],
-                        base64.b64decode(row["frame"]),
+                        steering.untagged(base64.b64decode(row["frame"])),
                     )
                 elif not (left := left - 1):
                     registered.set()

@@ -25,6 +25,8 @@ The mirrored ones come later, so that no frame meets them here and on the CE.
 """
 SENT = 0x466F727A
 """The mark of a frame that has passed its egress rules already, on another element."""
+BACK_DOWN = SENT + 1
+"""The mark of a frame that goes down its stack again, to take its port's lane."""
 _ASKED_SECONDS = 600
 
 

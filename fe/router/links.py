@@ -2,6 +2,7 @@
 
 - One of its own ports is the real thing, and follows the VIF.
 - Another FE's port is a proxy: a VXLAN device aimed at the owner, which puts frames on the wire as they are.
+- A stacked device is made beforehand by a backend that can, and here only gets its name, MTU and state.
 - A link that only the CE has, or a port that has vanished, is a stand-in: a VXLAN device aimed nowhere.
 """
 
@@ -9,14 +10,16 @@ import contextlib
 import errno
 import socket
 from collections.abc import Iterable
+from dataclasses import replace
 
 from fe.backends.contract import Host
 from forz import naming
-from forz.linux import sysctl, vxlan, xdp
+from forz.linux import sysctl, tap, vxlan, xdp
 from forz.linux.devices import Devices
 from forz.netlink import codec, links
 from forz.netlink.codec import U32
 from forz.netlink.links import HELPER_GROUP, Link
+from forz.netlink.stacking import MACVLAN, VLAN
 from forz.replication.table import Refusal
 
 STAND_IN_MAC = bytes.fromhex("02466f727a00")
@@ -24,6 +27,9 @@ HAIRPIN = naming.HELPER_BASE
 """No port has the number 0, so its helpers' indexes are free. The BPF label switch has the first two."""
 BY_THE_CE = HAIRPIN + 2
 """A stand-in for no link at all, which a route can use to send its packets by the CE."""
+URGENT, BULK = (HAIRPIN + 3, "forz-urgent"), (HAIRPIN + 4, "forz-bulk")
+"""Stand-ins for the router's own frames from stacked devices."""
+_PEERS = naming.HELPER_BASE + 2**24
 _NOWHERE = bytes(4)
 _ROLES = "xubijt"
 _PROXY_NEIGHBORS = {
@@ -38,6 +44,15 @@ def helpers(port: int, roles: str) -> dict[int, str]:
     """The indexes and names of a port's own helper devices. The role x is its end of the fabric."""
     number = naming.number_of(port)
     return {naming.HELPER_BASE + 8 * number + _ROLES.index(role): f"forz{number}{role}" for role in roles}
+
+
+def peer_of(bond: int) -> tuple[int, str]:
+    return _PEERS + bond, f"forz{bond:x}p"
+
+
+def is_built(link: Link) -> bool:
+    """Whether it is this FE's copy of one of the CE's stacked devices."""
+    return link.group == HELPER_GROUP and link.index < naming.port_index(0, 0) and link.mac != STAND_IN_MAC
 
 
 def remove_all(inner: Devices) -> None:
@@ -57,6 +72,8 @@ class MirroredLinks:
         self._peers: dict[int, bytes] = {}
         self._beyond: dict[int, int] = {}
         """The MTU that each port has last refused even with no XDP program."""
+        self._carriers: dict[int, int] = {}
+        """As the CE has them, of stacked devices. Those here follow from the devices under them."""
 
     def mirrors(self, link: Link) -> bool:
         """False for a device that someone else has put into the router namespace."""
@@ -68,7 +85,15 @@ class MirroredLinks:
             link.group == HELPER_GROUP
             and (link.index < naming.HELPER_BASE or link.index == BY_THE_CE)
             and not naming.is_port(link.index)
+            and not is_built(link)
         )
+
+    def as_told(self, request: bytes) -> bytes:
+        """Any canonical request, with the carrier that the CE has if it is about a stacked device."""
+        if request[4] != codec.NEWLINK or (told := self._carriers.get(codec.index_of(request))) is None:
+            return request
+        link = Link.parse(request)
+        return replace(link, flags=link.flags & ~links.LOWER_UP | told * link.up).canonical() or request
 
     def set_peer(self, fe: int, address: str | None) -> None:
         self._peers[fe] = socket.inet_aton(address) if address else _NOWHERE
@@ -92,7 +117,9 @@ class MirroredLinks:
                     )
 
     def create(self, index: int, name: str, vni: int, *, on_fabric: bool, remote: bytes = _NOWHERE) -> None:
-        details = {vxlan.VNI: U32.pack(vni), vxlan.PORT: vxlan.FABRIC_PORT.to_bytes(2)}
+        """A stand-in keeps off VXLAN's usual port, which the router's own tunnels may use."""
+        port = vxlan.FABRIC_PORT if on_fabric else vxlan.CE_PORT
+        details = {vxlan.VNI: U32.pack(vni), vxlan.PORT: port.to_bytes(2)}
         if on_fabric:
             details |= {vxlan.LOCAL: self._local, vxlan.REMOTE: remote}
             where = {links.NET_NS_FD: U32.pack(self._inner.netlink.namespace.descriptor)}
@@ -101,9 +128,17 @@ class MirroredLinks:
             vxlan.create(self._inner, index, name, details, {links.ADDRESS: STAND_IN_MAC})
 
     def add_way_to_the_ce(self) -> None:
-        if not self._inner.get(BY_THE_CE):
-            self.create(BY_THE_CE, "forz-ce", naming.vni_of(naming.HELPER_BASE - 1), on_fabric=False)
-            self._inner.change(BY_THE_CE, {}, links.UP | links.NOARP, links.UP | links.NOARP)
+        self.add_stand_in(BY_THE_CE, "forz-ce")
+
+    def add_stand_in(self, index: int, name: str) -> bool:
+        """One of Forz's own. False if it was there."""
+        if (link := self._inner.get(index)) and link.up:
+            return False
+        if not link:
+            self.create(index, name, naming.vni_of(BY_THE_CE - index - 1), on_fabric=False)
+        settings = {links.GSO_MAX_SIZE: U32.pack(tap.MAX_GSO)}
+        self._inner.change(index, settings, links.UP | links.NOARP, links.UP | links.NOARP)
+        return True
 
     def apply(self, request: bytes) -> Refusal | None:
         wanted = Link.parse(request)
@@ -112,6 +147,7 @@ class MirroredLinks:
             if wanted.index >= naming.HELPER_BASE or not wanted.index:
                 raise OSError(errno.ERANGE, "its index is in the range of Forz's own devices")
             link = self._inner.get(wanted.index)
+            self._carriers.pop(wanted.index, None)
             if link and not self.mirrors(link):
                 raise OSError(errno.EBUSY, f"this FE's own device {link.name} has the same index")
             if codec.kind_of(request) == codec.NEWLINK:
@@ -131,20 +167,20 @@ class MirroredLinks:
 
     def remove_helpers(self, keep: set[int]) -> None:
         for link in self._inner.all():
-            if link.index > BY_THE_CE and link.group == HELPER_GROUP and link.index not in keep:
+            if BULK[0] < link.index < _PEERS and link.group == HELPER_GROUP and link.index not in keep:
                 self._inner.delete(link.index)
 
     def is_proxy(self, index: int) -> bool:
         return naming.is_port(index) and naming.owner_of(index) != self._host.id
 
     def _add(self, wanted: Link) -> Link:
-        self._free_name(wanted)
+        self.free_name(wanted)
         remote = self._peers.get(naming.owner_of(wanted.index), _NOWHERE)
         vni = naming.vni_of(wanted.index)
         self.create(wanted.index, wanted.name, vni, on_fabric=self.is_proxy(wanted.index), remote=remote)
         return Link.parse(self._inner.raw(wanted.index))
 
-    def _free_name(self, wanted: Link) -> None:
+    def free_name(self, wanted: Link) -> None:
         """A link that the CE has since deleted may still be here, with the name that another now has."""
         old = self._inner.find(wanted.name)
         if old and old.index != wanted.index and old.group == HELPER_GROUP:
@@ -189,13 +225,12 @@ class MirroredLinks:
 
     def _follow(self, link: Link, wanted: Link) -> None:
         """Everything that can be set is, and then the first failure is raised."""
-        proxy, made = self.is_proxy(link.index), link.group == HELPER_GROUP
         if link.up and not wanted.up:
             self._inner.set_up(link.index, False)
         if link.name != wanted.name and link.index != naming.LOOPBACK:
-            self._free_name(wanted)
+            self.free_name(wanted)
             self._rename(link, wanted.name)
-        if made and wanted.altname:
+        if link.group == HELPER_GROUP and wanted.altname:
             self._inner.set_altname(link, wanted.altname)
         failures = []
         for follow in (self._follow_mac, self._follow_mtu):
@@ -203,10 +238,34 @@ class MirroredLinks:
                 follow(link, wanted)
             except OSError as error:
                 failures.append(error)
-        if proxy and wanted.up and (not link.up or link.mtu != wanted.mtu):  # a small MTU resets IPv6's
+        if (
+            wanted.up and (not link.up or link.mtu != wanted.mtu) and self._asks(link)
+        ):  # a small MTU resets IPv6's
             names = (f"{family}/neigh/{wanted.name}" for family in ("ipv4", "ipv6"))
             values = {f"{name}/{key}": value for name in names for key, value in _PROXY_NEIGHBORS.items()}
             sysctl.write(self._inner.netlink.namespace, values)
+        if is_built(link):
+            self._switch_stacked(link, wanted)
+        else:
+            self._switch(link, wanted)
+        if failures:
+            raise failures[0]
+
+    def _asks(self, link: Link) -> bool:
+        """Whether its neighbours are another FE's to find."""
+        while is_built(link) and link.kind in (VLAN, MACVLAN):
+            link = Link.parse(self._inner.raw(link.parent))
+        return self.is_proxy(link.index)
+
+    def _switch_stacked(self, link: Link, wanted: Link) -> None:
+        self._carriers[link.index] = wanted.flags & links.LOWER_UP
+        if link.kind == "veth":
+            self._inner.set_up(peer_of(link.index)[0], wanted.carrier)
+        if wanted.up and not link.up:
+            self._inner.set_up(link.index)
+
+    def _switch(self, link: Link, wanted: Link) -> None:
+        proxy, made = self.is_proxy(link.index), link.group == HELPER_GROUP
         dead = not wanted.carrier or (naming.is_port(link.index) and not proxy)
         turns = made and wanted.up and dead != link.protodown
         if turns and dead:
@@ -219,5 +278,3 @@ class MirroredLinks:
             self._inner.settle(link.index)
         else:
             self._inner.raw(link.index)
-        if failures:
-            raise failures[0]

@@ -21,7 +21,7 @@ from forz.netlink import codec, links
 from forz.netlink.links import Link
 from forz.netlink.nftables import Item
 from forz.netlink.ruleset import Ruleset
-from forz.protocol.treatment import NFTABLES, Gap, Treatment, Update
+from forz.protocol.treatment import NFTABLES, Bundle, Gap, Span, Treatment, Update
 from forz.runtime.disk import Disk
 
 _MAX_REASONS = 10
@@ -39,14 +39,23 @@ class Standing:
     closed: str = ""
     """Why nothing may go by the CE, if so."""
     reassembles: bool = False
+    bundles: list[Bundle] = field(default_factory=list)
+    spans: list[Span] = field(default_factory=list)
+    shaped: list[int] = field(default_factory=list)
 
     def causes(self) -> set[str]:
-        return {gap.cause for gap in self.gaps if gap.cause}
+        names = [each.name for each in self.bundles] + [each.name for each in self.spans]
+        return {gap.cause for gap in self.gaps if gap.cause} | {f"link {name}" for name in names}
 
     def joined_with(self, other: "Standing") -> "Standing":
         gaps = self.gaps + [gap for gap in other.gaps if gap not in self.gaps]
         exits, own = sorted({*self.exits, *other.exits}), list(dict.fromkeys(self.own + other.own))
-        return Standing(gaps, exits, own, self.closed or other.closed, self.reassembles or other.reassembles)
+        return Standing(
+            gaps, exits, own, self.closed or other.closed, self.reassembles or other.reassembles,
+            list({each.name: each for each in self.bundles + other.bundles}.values()),
+            list({each.name: each for each in self.spans + other.spans}.values()),
+            sorted({*self.shaped, *other.shaped}),
+        )  # fmt: skip
 
     def paths(self) -> Paths:
         certain = [gap for gap in self.gaps if not gap.unless]
@@ -54,11 +63,17 @@ class Standing:
         everything = bool(self.own) or any(not gap.ports for gap in certain)
         needs = frozenset(gap.unless for gap in self.gaps if gap.unless)
         return Paths(
-            everything, diverted, diverted | frozenset(self.exits), bool(self.closed), needs, self.reassembles
-        )
+            everything, diverted, diverted | frozenset(self.exits), bool(self.closed), needs, self.reassembles,
+            bundles=tuple(self.bundles), spans=tuple(self.spans), shaped=frozenset(self.shaped),
+        )  # fmt: skip
 
 
 FILE = state.File("paths.json", Standing, version=1)
+
+
+def _takes_all(paths: Paths, port: Link) -> bool:
+    """A bridge or a macvlan, on the CE or on a bond, wants frames for other MAC addresses too."""
+    return paths.diverts(port.index) or any(port.index in each.members for each in paths.bundles)
 
 
 class Treater:
@@ -76,7 +91,7 @@ class Treater:
         self._held: Standing | None = None
         self._refusal, self._ce, self._several = "", "", False
         self._is_comparing = False
-        self._promiscuous = {link.index for link in self._own_ports() if self.paths.diverts(link.index)}
+        self._promiscuous = {link.index for link in self._own_ports() if _takes_all(self.paths, link)}
 
     def start(self, backend: Diverting) -> None:
         self._backend = backend
@@ -87,6 +102,10 @@ class Treater:
             gap.reason for gap in standing.gaps if not gap.unless and port in (gap.ports or [port])
         ] + standing.own
         return [standing.closed] * bool(found and standing.closed) + found[:_MAX_REASONS]
+
+    @property
+    def has_own_gaps(self) -> bool:
+        return bool(self._standing.own)
 
     def follow(self, ce: str, *, several: bool) -> None:
         """The lead's data address. With no CE, frames go on to the last one, whose kernel may be alive."""
@@ -162,7 +181,10 @@ class Treater:
         ] + backend.gaps()
         own += self._standing.own if self._is_comparing else []
         own += self._set_tunnel_source(treatment.tunnel_source)
-        return Standing(treatment.gaps, treatment.exits, list(dict.fromkeys(own)), "", treatment.reassembles)
+        return Standing(
+            treatment.gaps, treatment.exits, list(dict.fromkeys(own)), "", treatment.reassembles,
+            treatment.bundles, treatment.spans, treatment.shaped,
+        )  # fmt: skip
 
     def _set_tunnel_source(self, address: bytes) -> list[str]:
         try:
@@ -188,20 +210,19 @@ class Treater:
             standing.paths(), several_ces=self._several,
             tentative=frozenset(treatment.tentative), deprecated=frozenset(treatment.deprecated),
         )  # fmt: skip
-        if paths.all_diverted or paths.exits or self._promiscuous:
+        if paths.all_diverted or paths.exits or paths.bundles or self._promiscuous:
             self._prepare(paths)
         if paths != self.paths:
             self._backend.set_paths(paths)
         self._standing, self.paths = standing, paths
 
     def _prepare(self, paths: Paths) -> None:
-        """A bridge or a macvlan on the CE wants frames for other MAC addresses too."""
         for port in self._own_ports():
             with contextlib.suppress(OSError):  # it has just gone, or its backend has yet to wire it
-                if paths.diverts(port.index) and not port.flags & links.PROMISC:
+                if _takes_all(paths, port) and not port.flags & links.PROMISC:
                     self._promiscuous.add(port.index)
                     self._devices.change(port.index, {}, links.PROMISC, links.PROMISC)
-                elif port.index in self._promiscuous and not paths.diverts(port.index):
+                elif port.index in self._promiscuous and not _takes_all(paths, port):
                     self._promiscuous.remove(port.index)
                     self._devices.change(port.index, {}, 0, links.PROMISC)
                 if self._ce:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping
 
 from forz import naming
+from forz.linux import sysctl
 from forz.linux.netlink import Netlink
 from forz.mirror import kinds
 from forz.netlink import addresses, codec, links, sysctls
@@ -29,7 +30,11 @@ class Devices:
 
     def sysctls(self) -> dict[str, Mapping[str, str]]:
         """Those of `sysctls.SHOWN`, by interface."""
-        return sysctls.by_interface(self.dump(), self.netlink.dump(sysctls.GET_NEIGHBOR_TABLES, bytes(4)))
+        of_mpls = sysctl.has_folder("mpls")
+        labelled = self.netlink.dump(codec.NEWNETCONF + 2, U32.pack(codec.MPLS)) if of_mpls else []
+        return sysctls.by_interface(
+            self.dump(), self.netlink.dump(sysctls.GET_NEIGHBOR_TABLES, bytes(4)), labelled
+        )
 
     def names(self) -> dict[int, str]:
         return {link.index: link.name for link in self.all()}

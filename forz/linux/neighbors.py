@@ -20,9 +20,10 @@ def parse_message(payload: bytes) -> tuple[int, Neighbor]:
     """The Netlink type and the neighbour in a NEIGHBOR message."""
     neighbor = Neighbor.parse(payload)
     kind = codec.kind_of(payload)
-    if kind not in (codec.NEWNEIGH, codec.DELNEIGH, codec.GETNEIGH) or not neighbor.on_port:
-        raise malformed("NEIGHBOR is not about a host behind a port")
-    return kind, replace(neighbor, state=neighbors.STALE, flags=0)
+    if kind not in (codec.NEWNEIGH, codec.DELNEIGH, codec.GETNEIGH) or not neighbor.is_host:
+        raise malformed("NEIGHBOR is not about a host on one of the router's links")
+    is_confirmed = neighbor.state == neighbors.REACHABLE and not neighbor.on_port
+    return kind, replace(neighbor, state=neighbor.state if is_confirmed else neighbors.STALE, flags=0)
 
 
 class NeighborTable:
@@ -31,7 +32,7 @@ class NeighborTable:
 
     def all(self) -> list[Neighbor]:
         dumped = map(Neighbor.parse, self._netlink.dump(codec.GETNEIGH, bytes(NDMSG.size)))
-        return [each for each in dumped if each.on_port]
+        return [each for each in dumped if each.on_port or (each.is_host and each.state != neighbors.NOARP)]
 
     def get(self, neighbor: Neighbor) -> Neighbor | None:
         with contextlib.suppress(OSError):
@@ -55,3 +56,14 @@ class NeighborTable:
                 self._netlink.write([neighbor.request(codec.DELNEIGH)])
         elif not (known and known.state == neighbors.REACHABLE and known.mac == neighbor.mac):
             self._netlink.write([neighbor.request()])
+
+    def renew(self, neighbor: Neighbor) -> None:
+        """Take what another FE has heard on a link that they share, if this kernel has asked for it."""
+        known, is_confirmed = self.get(neighbor), neighbor.state == neighbors.REACHABLE
+        if (
+            known
+            and not known.static
+            and (mac := neighbor.mac or known.mac)
+            and (is_confirmed or mac != known.mac)
+        ):
+            self._netlink.write([replace(neighbor, mac=mac).request(is_confirmed=is_confirmed)])

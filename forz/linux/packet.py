@@ -1,14 +1,18 @@
 """Raw sockets that put whole frames on a link."""
 
 import contextlib
+import ctypes
 import errno
 import socket
+import struct
 
 from forz.linux.devices import Devices
+from forz.linux.namespace import Namespace
 from forz.linux.netlink import set_buffer
 
 SOL_PACKET = 263
 _WITH_OFFLOAD_HEADER = 15
+_libc = ctypes.CDLL(None, use_errno=True)
 
 
 def sender(devices: Devices, index: int, *, offloads: bool = False, mark: int = 0) -> socket.socket:
@@ -51,3 +55,17 @@ class Senders:
     def close(self) -> None:
         for sock in self._sockets.values():
             sock.close()
+
+
+class ToAnyLink:
+    """One socket for frames with an offload header. It asks no other part for a link, so any thread may use it."""
+
+    def __init__(self, namespace: Namespace) -> None:
+        self._socket = namespace.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+        self._socket.setsockopt(SOL_PACKET, _WITH_OFFLOAD_HEADER, 1)
+
+    def send(self, index: int, frame: bytes) -> None:
+        """Raises OSError."""
+        where = struct.pack("<H2xI12x", socket.AF_PACKET, index)
+        if _libc.sendto(self._socket.fileno(), frame, len(frame), 0, where, len(where)) < 0:
+            raise OSError(ctypes.get_errno(), "sendto")

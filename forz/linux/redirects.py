@@ -19,7 +19,7 @@ _SYSTEM_CALL = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "ppc64le": 361}.g
 _LOAD, _ATTACH, _DETACH, _BY_ID, _INFO, _QUERY = 5, 8, 9, 13, 15, 16
 _CLASSIFIER, _TCX_INGRESS, _TCX_EGRESS = 3, 46, 47
 _REDIRECT, _TO_INGRESS, _NEXT = 23, 1, -1
-_SOCKET_OFFSET, _NAME_OFFSET = 168, 64
+_MARK_OFFSET, _SOCKET_OFFSET, _NAME_OFFSET = 8, 168, 64
 _MAX_PROGRAMS = 64
 _INSTRUCTION = struct.Struct("<BBhi")
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -32,7 +32,7 @@ def _bpf(command: int, attributes: bytes | ctypes.Array[ctypes.c_char]) -> int:
     return result
 
 
-def _load(target: int, *, ingress: bool, spare_own: bool) -> int:
+def _to(target: int, *, ingress: bool, spare_own: bool) -> list[tuple[int, int, int, int]]:
     """With `spare_own`, a frame that a socket of this namespace has sent goes on its way."""
     spare = [(0x79, 0x12, _SOCKET_OFFSET, 0), (0xB7, 0, 0, _NEXT), (0x55, 2, 3, 0)]
     redirect = [
@@ -41,7 +41,10 @@ def _load(target: int, *, ingress: bool, spare_own: bool) -> int:
         (0x85, 0, 0, _REDIRECT),
         (0x95, 0, 0, 0),
     ]
-    program = spare * spare_own + redirect
+    return spare * spare_own + redirect
+
+
+def _load(program: list[tuple[int, int, int, int]]) -> int:
     code = ctypes.create_string_buffer(b"".join(_INSTRUCTION.pack(*each) for each in program))
     licence = ctypes.create_string_buffer(b"Dual MIT/GPL")
     addresses = ctypes.addressof(code), ctypes.addressof(licence)
@@ -60,7 +63,20 @@ class Hook:
 
     def redirect(self, target: int, *, ingress: bool, spare_own: bool = False) -> None:
         """In place of what Forz had here."""
-        program, before = _load(target, ingress=ingress, spare_own=spare_own), self._attached()
+        self._set(_load(_to(target, ingress=ingress, spare_own=spare_own)))
+
+    def redirect_by_mark(self) -> None:
+        """To the ingress of the device whose index is the frame's mark, which is cleared."""
+        take = [
+            (0x61, 0x16, _MARK_OFFSET, 0),
+            (0xB7, 2, 0, 0),
+            (0x63, 0x21, _MARK_OFFSET, 0),
+            (0xBF, 0x61, 0, 0),
+        ]
+        self._set(_load(take + _to(0, ingress=True, spare_own=False)[1:]))
+
+    def _set(self, program: int) -> None:
+        before = self._attached()
         try:
             if before is None:
                 tc.set_own_filter(self._netlink, self._index, program, egress=self._egress)

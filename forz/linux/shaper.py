@@ -9,8 +9,8 @@ from forz.linux.netlink import Netlink
 from forz.netlink import codec
 from forz.netlink.codec import BODY, U32
 
-_HANDLE, _QUEUE = 0x466F0000, 0x46700000
-_ALL, _DATA, URGENT = _HANDLE | 1, _HANDLE | 2, _HANDLE | 3
+HANDLE, _QUEUE = 0x466F0000, 0x46700000
+_ALL, _DATA, URGENT = HANDLE | 1, HANDLE | 2, HANDLE | 3
 _NEWQDISC, _DELQDISC, _GETQDISC, _NEWCLASS = 36, 37, 38, 40
 _ROOT, _ECHO = 0xFFFFFFFF, 0x8
 _KIND, _OPTIONS, _STATISTICS = 1, 2, 3
@@ -37,9 +37,9 @@ class Shaper:
         """What waits stays in the queue."""
         if self.read() is None:
             glob = struct.pack("<5I", 3, 10, _DATA & 0xFFFF, 0, 0)
-            self._ask(_NEWQDISC, _HANDLE, _ROOT, "htb", codec.pack({_INIT: glob}))
+            self._ask(_NEWQDISC, HANDLE, _ROOT, "htb", codec.pack({_INIT: glob}))
         rate = max(round(bits / 8), _TRICKLE)
-        self._class(_ALL, _HANDLE, rate, rate, 0)
+        self._class(_ALL, HANDLE, rate, rate, 0)
         self._class(URGENT, _ALL, rate, rate, 0)
         self._class(_DATA, _ALL, _TRICKLE, rate, 1)  # it lives on what the other leaves
         self._ask(_NEWQDISC, _QUEUE, _DATA, "bfifo", U32.pack(min(self._room, 2**31)))
@@ -52,13 +52,13 @@ class Shaper:
             if error.errno != errno.ENOENT:
                 raise
             return None
-        if not reply or _TCMSG.unpack_from(reply, BODY)[1] != _HANDLE:
+        if not reply or _TCMSG.unpack_from(reply, BODY)[1] != HANDLE:
             return None
         return Queue(*_COUNTS.unpack_from(codec.attributes(reply, BODY + _TCMSG.size)[_STATISTICS]))
 
     def remove(self) -> None:
         with contextlib.suppress(OSError):
-            self._netlink.ask(codec.message(_DELQDISC, 0, _TCMSG.pack(self._index, _HANDLE, _ROOT, 0)))
+            self._netlink.ask(codec.message(_DELQDISC, 0, _TCMSG.pack(self._index, HANDLE, _ROOT, 0)))
 
     def _class(self, handle: int, parent: int, rate: int, ceiling: int, priority: int) -> None:
         rates = b"".join(_RATE.pack(_ETHERNET, min(each, 2**32 - 1)) for each in (rate, ceiling))

@@ -66,5 +66,7 @@ class Stations:
 
     def _get(self, station: Station) -> Station | None:
         with contextlib.suppress(OSError):
-            return Station.parse(self._netlink.ask(station.message(codec.GETNEIGH, 0, 0, neighbors.OF_MASTER)))
+            return Station.parse(
+                self._netlink.ask(station.message(codec.GETNEIGH, 0, 0, neighbors.OF_MASTER))
+            )
         return None

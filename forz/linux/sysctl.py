@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import socket
 from collections.abc import Iterable, Iterator, Mapping
 
 from forz.errors import ForzError
@@ -9,6 +10,8 @@ from forz.linux.namespace import Namespace
 
 _ROOT = "/proc/sys/net"
 ROUTER = {"ipv4/ip_forward": "1", "ipv6/conf/all/forwarding": "1"}
+BRIDGE_FIREWALL = [f"bridge/bridge-nf-call-{each}tables" for each in ("ip", "ip6", "arp")]
+_MPLS = 28
 
 
 class Reader:
@@ -50,6 +53,17 @@ def _text(descriptor: int) -> str:
 
 def read(namespace: Namespace, names: Iterable[str]) -> dict[str, str]:
     return Reader(namespace, 0).read(names)
+
+
+def has_folder(name: str) -> bool:
+    """A module's is in every namespace, or in none."""
+    return os.path.isdir(f"{_ROOT}/{name}")
+
+
+def load_mpls() -> None:
+    """Asking for such a socket loads the module, though there are none."""
+    with contextlib.suppress(OSError):
+        socket.socket(_MPLS, socket.SOCK_DGRAM).close()
 
 
 def names(namespace: Namespace) -> list[str]:

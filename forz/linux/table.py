@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from zlib import crc32
 
-from forz.linux import census
+from forz.linux import census, sysctl
 from forz.linux.netlink import Netlink, TornDump
 from forz.mirror import kinds
 from forz.netlink import codec, links, routes
@@ -33,8 +33,9 @@ class KernelTable:
         """Those of one kind, from all its dumps or from these."""
         kind = kinds.BY_TYPE[new]
         wanted = kind.dumps() if bodies is None else bodies
-        dumped = (each for body in wanted for each in self._dump_objects(new + 2, body))
-        return [request for each in dumped if not kind.is_gone(each) and (request := kinds.canonical(each))]
+        if not wanted or (kind.needs and not sysctl.has_folder(kind.needs)):
+            return []
+        return kind.read(self._dump_objects, wanted)
 
     def look(self, spot: int) -> list[bytes] | None:
         """It asks for no routes. Linux would walk its whole table for those of one link, and hold a core."""

@@ -8,7 +8,6 @@ from forz.linux.netlink import Netlink
 from forz.netlink import codec
 from forz.netlink.codec import BODY, U32
 
-GROUPS = (4,)
 OWN_NAME = b"forz_by_ce"
 _TCMSG = struct.Struct("<4xIIII")
 _NEW_QDISC, _GET_QDISC, _NEW_FILTER, _DELETE_FILTER, _GET_FILTER = 36, 38, 44, 45, 46

@@ -16,7 +16,7 @@ _BRIDGE, _SELF, _REMOTE_PORT = 7, 0x2, 6
 
 
 def link_info(details: codec.Attributes) -> bytes:
-    return codec.pack({links.INFO_KIND: b"vxlan", links.INFO_DATA: codec.pack(details)}, (links.INFO_DATA,))
+    return links.info("vxlan", details)
 
 
 def create(asker: Devices, index: int, name: str, details: codec.Attributes, more: codec.Attributes) -> None:

@@ -6,7 +6,7 @@ that a NEW request replaces in place, that a DEL request with the same body remo
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -65,6 +65,8 @@ class Kind(ABC):
     """Whether an FE compares its tables as soon as something else changes one there."""
     shared = True
     """Whether a change on one CE is made on all."""
+    needs = ""
+    """A folder of sysctls without which a kernel has none, and must not be asked."""
     examples: tuple[str, ...] = ()
     """Commands that each make or change one, for the tests. `{port}` has 10.0.1.1/24 and fd00:1::1/64."""
 
@@ -101,6 +103,17 @@ class Kind(ABC):
     def dumps(self) -> list[bytes]:
         """The body of each GET request that it takes to list them all."""
         return [bytes([family]).ljust(self.header, b"\0") for family in self.families]
+
+    def hears(self) -> list[tuple[int, int]]:
+        """The NEW type and the family of each sort of notification that is about it."""
+        return [(self.new, family) for family in self.families]
+
+    def read(self, dump: Callable[[int, bytes], list[bytes]], bodies: list[bytes]) -> list[bytes]:
+        """The objects that these dumps show."""
+        heard = self.hears()
+        dumped = (each for body in bodies for each in dump(heard[0][0] + 2, body))
+        ours = (e for e in dumped if (codec.class_of(e), e[BODY]) in heard and not self.is_gone(e))
+        return list(filter(None, map(self.canonical, ours)))
 
     def polled(self) -> list[bytes]:
         """Those of `dumps` whose objects change with no notification."""
@@ -144,6 +157,10 @@ class Kind(ABC):
 
     # Mending an FE
 
+    def stage(self) -> str:
+        """The kind among whose objects its own are created, in the order of `depth`."""
+        return self.name
+
     def depth(self, request: bytes) -> int:
         """Among objects of this kind, a deeper one refers to the others, and is created after them."""
         return 0
@@ -175,6 +192,36 @@ class Kind(ABC):
 
     def needs_link_up(self, request: bytes) -> bool:
         return False
+
+
+class Wrapped(Kind):
+    """A kind whose kernel messages have a type that a core kind has too, or cannot be given to a kernel whole.
+
+    Its requests have a type of Forz's own, and the backend turns them into the kernel's. An FE that cannot
+    only holds them, and the CE's treatment sends their traffic by the CE.
+    """
+
+    source: int
+    """The kernel's NEW type."""
+    shared = False
+
+    def hears(self) -> list[tuple[int, int]]:
+        return [(self.source, family) for family in self.families]
+
+    def is_gone(self, message: bytes) -> bool:
+        return bool(codec.kind_of(message) & 3)
+
+    def dumps_at(self, link: int) -> list[bytes]:
+        return []
+
+    def is_in_use(self, requests: list[bytes]) -> bool:
+        return False
+
+    def wrapped(self, request: bytes) -> bytes:
+        return codec.message(self.new, codec.flags_of(request), request[BODY:])
+
+    def unwrapped(self, request: bytes) -> bytes:
+        return codec.message(self.source + self.is_gone(request), codec.flags_of(request), request[BODY:])
 
 
 def digest(identity: bytes) -> str:

@@ -73,7 +73,9 @@ class BridgePorts(Wrapped):
         """The kernel's requests that turn one into the other."""
         new, old = self.attributes(wanted), self.attributes(held) if held else {}
         index, (have, want) = self.link_of(wanted), (_vlans(each.get(VLANS, b"")) for each in (old, new))
-        whose = codec.attribute(_WHOSE, _ITSELF.to_bytes(2, "little")) * (new[links.MASTER] == U32.pack(index))
+        whose = codec.attribute(_WHOSE, _ITSELF.to_bytes(2, "little")) * (
+            new[links.MASTER] == U32.pack(index)
+        )
 
         def step(kind: int, attribute: int, value: bytes) -> bytes:
             body = IFINFO.pack(BRIDGE, 0, index, 0, 0) + codec.attribute(attribute | codec.NESTED, value)
@@ -82,7 +84,10 @@ class BridgePorts(Wrapped):
         def listed(vlans: dict[int, int]) -> bytes:
             return b"".join(codec.attribute(_VLAN, _INFO.pack(flags, n)) for n, flags in vlans.items())
 
-        gone, changed = {n: 0 for n in have if n not in want}, {n: f for n, f in want.items() if have.get(n) != f}
+        gone, changed = (
+            {n: 0 for n in have if n not in want},
+            {n: f for n, f in want.items() if have.get(n) != f},
+        )
         found = [step(codec.DELLINK, VLANS, whose + listed(gone))] if gone else []
         found += [step(_SET_LINK, VLANS, whose + listed(changed))] if changed else []
         is_new = new[OF_THE_PORT] not in (b"", old.get(OF_THE_PORT))

@@ -32,13 +32,17 @@ class DeviceNeighbors(Wrapped):
 
     def key(self, request: bytes) -> Key:
         get = self.attributes(request).get
-        about = (get(neighbors.LLADDR), get(neighbors.VLAN)) if request[BODY] == BRIDGE else get(neighbors.DST)
+        about = (
+            (get(neighbors.LLADDR), get(neighbors.VLAN)) if request[BODY] == BRIDGE else get(neighbors.DST)
+        )
         return self.new, self.link_of(request), about, Neighbor.parse(request).flags & PROXY
 
     def line(self, request: bytes, names: Names) -> str:
         found = Neighbor.parse(request)
         what = f"neighbor {describe.address(found.address)}" if found.address else "bridge entry"
-        return f"{what} dev {describe.device(found.index, names)}" + f" lladdr {found.mac.hex(':')}" * bool(found.mac)
+        return f"{what} dev {describe.device(found.index, names)}" + f" lladdr {found.mac.hex(':')}" * bool(
+            found.mac
+        )
 
     def link_of(self, request: bytes) -> int:
         return codec.index_of(request)

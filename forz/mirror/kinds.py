@@ -1,22 +1,42 @@
 """The table of kinds, and what can be asked of a message of any of them."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 
 from forz.errors import Rejected
-from forz.mirror import address, address_label, link, neighbor, nexthop, route, rule, sysctl
+from forz.mirror import (
+    address,
+    address_label,
+    bridge_port,
+    device,
+    device_neighbor,
+    label,
+    link,
+    neighbor,
+    nexthop,
+    queues,
+    route,
+    rule,
+    sysctl,
+)
 from forz.mirror.base import Key, Kind
 from forz.netlink import codec
 from forz.netlink.describe import Names
 
 KINDS: tuple[Kind, ...] = (
     sysctl.Sysctls(),
+    device.Devices(),
     link.Links(),
+    bridge_port.BridgePorts(),
     address.Addresses(),
     nexthop.Nexthops(),
     rule.Rules(),
     neighbor.Neighbors(),
     address_label.AddressLabels(),
+    device_neighbor.DeviceNeighbors(),
+    label.Labels(),
+    queues.Queues(),
 )
 """Objects are created in this order and removed in the reverse, since later ones refer to earlier."""
 ROUTES = route.Routes()
@@ -24,6 +44,7 @@ ROUTES = route.Routes()
 BY_TYPE = {kind.new: kind for kind in (*KINDS, ROUTES)}
 WITH_REQUESTS = tuple(kind for kind in KINDS if kind.dumps())
 EXTENSIONS = {kind.name: kind for kind in KINDS if not kind.core}
+_STAGES = {kind.name: place for place, kind in enumerate(KINDS)}
 
 
 def of(message: bytes) -> Kind:
@@ -34,6 +55,16 @@ def is_known(message: bytes) -> bool:
     """Kernels announce other types and families too, and a later version may send them."""
     kind = BY_TYPE.get(codec.class_of(message))
     return kind is not None and len(message) > codec.BODY and message[codec.BODY] in kind.families
+
+
+def hearing(note: bytes) -> list[Kind]:
+    """Those that a kernel's notification may be about, but for routes."""
+    return _hearing(codec.class_of(note), note[codec.BODY : codec.BODY + 1], KINDS)
+
+
+@functools.cache
+def _hearing(new: int, family: bytes, among: tuple[Kind, ...]) -> list[Kind]:
+    return [kind for kind in among if family and (new, family[0]) in kind.hears()]
 
 
 def groups(wanted: Iterable[Kind]) -> list[int]:
@@ -54,7 +85,7 @@ def removal(request: bytes) -> bytes:
 
 def rank(request: bytes) -> tuple[int, int]:
     kind = of(request)
-    return KINDS.index(kind), kind.depth(request)
+    return _STAGES.get(kind.stage(), len(KINDS)), kind.depth(request)
 
 
 def moves_routes(message: bytes) -> bool:

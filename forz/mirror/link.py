@@ -67,6 +67,10 @@ class Links(Kind):
     def only_adds_routes(self, request: bytes) -> bool:
         return not self.is_gone(request) and Link.parse(request).carrier
 
+    def depth(self, request: bytes) -> int:
+        """The `device` kind comes in between."""
+        return 0 if naming.is_port(self.link_of(request)) else 2
+
     def changes_last(self, old: bytes, new: bytes) -> bool:
         """A link that goes down takes its nexthops along, so they must first have moved elsewhere."""
         return bool(Link.parse(old).flags & ~Link.parse(new).flags & (UP | LOWER_UP))

@@ -16,6 +16,7 @@ class Queues(Wrapped):
     families = (0,)
     groups = (4,)
     effect = 0
+    watched = False  # a fast path has filters of its own
     examples = (
         "tc qdisc add dev {port} root tbf rate 2mbit burst 1514 latency 50ms",
         "tc qdisc add dev {port} root handle 1: htb default 20 && "

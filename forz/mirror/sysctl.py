@@ -29,6 +29,7 @@ _GLOBAL = {
         icmp/error_anycast_as_unicast icmp/errors_extension_mask icmp/ratelimit icmp/ratemask
         max_hbh_length max_hbh_opts_number seg6_flowlabel
     """,
+    "mpls": "default_ttl ip_ttl_propagate platform_labels",
 }
 _TIMERS = "base_reachable_time_ms delay_first_probe_time gc_stale_time retrans_time_ms unres_qlen_bytes"
 _ONLY_ON_THE_OWNER = "locktime mcast_resolicit mcast_solicit proxy_delay proxy_qlen ucast_solicit"
@@ -46,6 +47,7 @@ _BY_INTERFACE = {
 }
 _BY_PORT = {
     "ipv6/conf": "disable_ipv6 mtu",
+    "mpls/conf": "input",
     **dict.fromkeys(("ipv4/neigh", "ipv6/neigh"), f"{_TIMERS} {_ONLY_ON_THE_OWNER} anycast_delay"),
 }
 _NO_EFFECT = """
@@ -54,8 +56,7 @@ _NO_EFFECT = """
     ipv4/ping_* ipv4/ip_autobind_reuse ipv4/ip_dynaddr ipv4/ip_early_demux ipv4/ip_forward
     ipv4/ip_no_pmtu_disc ipv?/ip_nonlocal_bind ipv4/ip_unprivileged_port_start ipv4/ipfrag_low_thresh
     ipv?/fib_notify_on_flag_change ipv?/route/* ipv6/anycast_src_echo_reply ipv6/bindv6only ipv6/flowlabel_*
-    ipv6/icmp/echo_* ipv6/idgen_* ipv6/ioam6_id* ipv6/ip6frag_* ipv6/max_dst_opts_* mpls/default_ttl
-    mpls/platform_labels
+    ipv6/icmp/echo_* ipv6/idgen_* ipv6/ioam6_id* ipv6/ip6frag_* ipv6/max_dst_opts_*
 """
 _NO_EFFECT_BY_INTERFACE = """
     accept_dad accept_ra* accept_redirects addr_gen_mode arp_notify autoconf bc_forwarding bootp_relay

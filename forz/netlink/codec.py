@@ -14,7 +14,7 @@ BODY = HEADER.size
 U32 = struct.Struct("<I")
 _ATTRIBUTE = struct.Struct("<HH")
 
-INET, INET6 = 2, 10
+INET, BRIDGE, INET6, MPLS = 2, 7, 10, 28
 ADDRESS_BYTES = {INET: 4, INET6: 16}
 
 ERROR, DONE = 2, 3

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from forz import naming
 from forz.errors import ForzError, malformed
@@ -24,7 +24,7 @@ NET_NS_FD, LINK_NETNSID, PROTO_DOWN, GSO_MAX_SIZE, NEW_IFINDEX, PROP_LIST, ALT_I
 OPERSTATE, LINKMODE, STATS64, XDP = 16, 17, 23, 43
 NO_STATISTICS = codec.attribute(29, U32.pack(8))
 """For a request, since adding them up takes the kernel longer than all the rest."""
-INFO_KIND, INFO_DATA = 1, 2
+INFO_KIND, INFO_DATA, _MASTER_KIND, _MEMBERSHIP = 1, 2, 4, 5
 UP, RUNNING, NOARP, PROMISC, ALLMULTI, LOWER_UP = 0x1, 0x40, 0x80, 0x100, 0x200, 0x10000
 ETHERNET = 1
 HELPER_GROUP = 0x466F727A
@@ -41,6 +41,12 @@ def request(
     kind: int, index: int, attributes: codec.Attributes, *, flags: int = 0, mask: int = 0, mode: int = 0
 ) -> bytes:
     return codec.message(kind, mode, IFINFO.pack(0, 0, index, flags, mask) + codec.pack(attributes, _NESTED))
+
+
+def info(kind: str, settings: codec.Attributes) -> bytes:
+    """The value of LINKINFO."""
+    data = {INFO_DATA: codec.pack(settings)} if settings else {}
+    return codec.pack({INFO_KIND: kind.encode()} | data, (INFO_DATA,))
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,9 @@ class Link:
     """How an XDP program is attached: 0 for not at all, and 2 for outside the driver."""
     lower: int = 0
     """Like `parent`, but also where that is in another namespace."""
+    master_kind: str = ""
+    membership: bytes = field(default=b"", compare=False)
+    """What its master says of it, which has counters and timers too."""
 
     @staticmethod
     @codec.remembered
@@ -89,6 +98,8 @@ class Link:
             protodown=any(get(PROTO_DOWN, b"")),
             xdp=codec.number(codec.attributes(get(XDP, b"")).get(2, b"")),
             lower=codec.number(get(LINK, b"")),
+            master_kind=codec.string(info.get(_MASTER_KIND, b"")),
+            membership=info.get(_MEMBERSHIP, b""),
         )
 
     @property

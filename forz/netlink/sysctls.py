@@ -9,11 +9,12 @@ import struct
 from collections.abc import Iterable, Mapping
 
 from forz.netlink import codec
-from forz.netlink.codec import BODY, INET, INET6
+from forz.netlink.codec import BODY, INET, INET6, MPLS
 from forz.netlink.links import IFINFO, IFNAME
 
 GET_NEIGHBOR_TABLES = 66
-_BY_FAMILY, _PARAMETERS, _INDEX = 26, 6, 1
+MPLS_INPUT = "mpls/conf/*/input"
+_BY_FAMILY, _PARAMETERS, _INDEX, _MPLS_INPUT = 26, 6, 1, 8
 _FOLDERS = {INET: "ipv4", INET6: "ipv6"}
 _ARRAYS = {INET: 1, INET6: 2}
 _PLACES = {
@@ -48,11 +49,15 @@ SHOWN = frozenset(
 _Part = tuple[int, bytes | tuple[bytes | None, ...]]
 
 
-def by_interface(links: Iterable[bytes], neighbor_tables: Iterable[bytes]) -> dict[str, Mapping[str, str]]:
+def by_interface(
+    links: Iterable[bytes], neighbor_tables: Iterable[bytes], of_mpls: Iterable[bytes] = ()
+) -> dict[str, Mapping[str, str]]:
     """From a dump of each. Interfaces with the same values share one mapping."""
     timers: dict[int, list[_Part]] = {}
     for index, part in (_timers(each) for each in neighbor_tables if each[BODY] in _FOLDERS):
         timers.setdefault(index, []).append(part)
+    for get in (codec.attributes(each, BODY + 4).get for each in of_mpls):
+        timers.setdefault(codec.number(get(_INDEX, b"")), []).append((MPLS, get(_MPLS_INPUT, b"")))
     return {name: _values((*arrays, *timers.get(index, ()))) for index, name, arrays in map(_arrays, links)}
 
 
@@ -77,6 +82,9 @@ def _arrays(message: bytes) -> tuple[int, str, tuple[_Part, ...]]:
 def _values(parts: tuple[_Part, ...]) -> Mapping[str, str]:
     found = {}
     for family, part in parts:
+        if family == MPLS and isinstance(part, bytes):
+            found[MPLS_INPUT] = str(codec.number(part))
+            continue
         if isinstance(part, bytes):
             array = struct.unpack(f"<{len(part) // 4}i", part)
             for name, place in _PLACES[family].items():

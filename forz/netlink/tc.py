@@ -12,7 +12,20 @@ QDISC, CLASS, FILTER = 36, 40, 44
 KIND, OPTIONS = 1, 2
 ROOT, HOOKS = 0xFFFF_FFFF, 0xFFFF_FFF1
 _STATISTICS, _SIZE_TABLE, _CHAIN = 7, 8, 11
-_QDISCS = ("tbf", "htb", "hfsc", "drr", "prio", "pfifo", "bfifo", "pfifo_fast", "sfq", "fq_codel", "codel", "cake")
+_QDISCS = (
+    "tbf",
+    "htb",
+    "hfsc",
+    "drr",
+    "prio",
+    "pfifo",
+    "bfifo",
+    "pfifo_fast",
+    "sfq",
+    "fq_codel",
+    "codel",
+    "cake",
+)
 """They only queue, so it does no harm that the router's own packets meet them on the CE too."""
 _WITH_CLASSES = ("htb", "hfsc", "drr")
 _MATCHES = {
@@ -90,7 +103,12 @@ def obstacle(parts: list[Part]) -> str:
         if part.type == FILTER:
             options, (known, idle) = _options(part), _MATCHES.get(part.kind, (set(), set()))
             is_hashed = part.kind == "u32" and codec.number(options.get(_U32_DIVISOR, b"")) > 1
-            if not known or options.keys() - known - idle or is_hashed or any(part.attributes.get(_CHAIN, b"")):
+            if (
+                not known
+                or options.keys() - known - idle
+                or is_hashed
+                or any(part.attributes.get(_CHAIN, b""))
+            ):
                 return f"a filter of the kind {part.kind} that does more than look at a packet's headers"
     return ""
 

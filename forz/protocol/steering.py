@@ -30,6 +30,7 @@ SERVICES: dict[str, list[tuple[int, int]]] = {
 _BY_PORT = {key: name for name, keys in SERVICES.items() for key in keys}
 _ECHOES = {ICMP: (0, 8), ICMPV6: (128, 129)}
 _ADVERTISEMENT, _SOLICITED = 136, 0x40
+_TAGS = (b"\x81\x00", b"\x88\xa8")
 
 
 class FiveTuple(NamedTuple):
@@ -55,7 +56,14 @@ def five_tuple(packet: bytes) -> FiveTuple:
     return FiveTuple(protocol, *ends, identifier, identifier)
 
 
+def untagged(frame: bytes) -> bytes:
+    while frame[12:14] in _TAGS:
+        frame = frame[:12] + frame[16:]
+    return frame
+
+
 def tuple_in(frame: bytes) -> FiveTuple | None:
+    frame = untagged(frame)
     try:
         return five_tuple(packets.in_frame(frame)) if frame[12:14] in (packets.IPV4, packets.IPV6) else None
     except Malformed:
@@ -64,7 +72,8 @@ def tuple_in(frame: bytes) -> FiveTuple | None:
 
 def service_of(frame: bytes, found: FiveTuple | None) -> str:
     if found is None:
-        return "isis" if frame[12:14] <= b"\x05\xdc" or frame[12:14] == b"\x88\x70" else ""
+        kind = untagged(frame)[12:14]
+        return "isis" if kind <= b"\x05\xdc" or kind == b"\x88\x70" else ""
     if found.protocol not in (TCP, UDP):
         name = _BY_PORT.get((found.protocol, 0), "")
         return "ospf6" if name == "ospf" and len(found.source) == 16 else name
@@ -74,6 +83,7 @@ def service_of(frame: bytes, found: FiveTuple | None) -> str:
 
 def is_neighbor_reply(frame: bytes) -> bool:
     """Every CE's kernel may be waiting for one."""
+    frame = untagged(frame)
     if frame[12:14] == packets.IPV6:
         return frame[20:21] == bytes([ICMPV6]) and frame[54:55] == bytes([_ADVERTISEMENT])
     return frame[12:14] == packets.ARP and frame[20:22] == b"\0\2"
@@ -81,6 +91,7 @@ def is_neighbor_reply(frame: bytes) -> bool:
 
 def answered_for(frame: bytes) -> bytes:
     """The address in an ARP reply or a neighbour advertisement that answers one host's question."""
+    frame = untagged(frame)
     if frame[0] & 1 or not is_neighbor_reply(frame):
         return b""
     if frame[12:14] == packets.ARP:

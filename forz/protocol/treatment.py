@@ -8,6 +8,7 @@ FEATURE = "treatment"
 """In the HELLO of an element that knows these messages."""
 NFTABLES, ADDRESS_LABELS = "nftables", "address labels"
 """Abilities. The others are the names of sysctls, with a star for the interface."""
+LABELS = "mpls/conf/*/input"
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,28 @@ class Gap:
 
 
 @dataclass(frozen=True)
+class Bundle:
+    """A bond, and which of its members the CE's kernel uses."""
+
+    index: Whole
+    name: str
+    members: list[Whole]
+    active: list[Whole]
+    has_backups: bool
+    """Any other member may take over from an active one that has failed."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """A bridge, and which of its members do not forward."""
+
+    index: Whole
+    name: str
+    has_stp: bool
+    blocked: list[Whole]
+
+
+@dataclass(frozen=True)
 class Treatment:
     gaps: list[Gap] = field(default_factory=list)
     exits: list[Whole] = field(default_factory=list)
@@ -35,6 +58,10 @@ class Treatment:
     tentative: list[bytes] = field(default_factory=list)
     """Both list IPv6 addresses, as canonical requests."""
     tunnel_source: bytes = b""
+    bundles: list[Bundle] = field(default_factory=list)
+    spans: list[Span] = field(default_factory=list)
+    shaped: list[Whole] = field(default_factory=list)
+    """The ports whose qdiscs the FEs run."""
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 
 from forz.mirror import kinds
-from forz.mirror.base import Memory
+from forz.mirror.base import Memory, Wrapped
 from forz.mirror.effect import Effect
 from forz.netlink import codec, nexthops, routes
-from forz.netlink.codec import BODY, DELROUTE, INET, INET6, NEWROUTE
+from forz.netlink.codec import BODY, DELROUTE, INET, INET6, MPLS, NEWROUTE
 from forz.netlink.routes import Route
 from forz.replication.dependents import Dependents
 from forz.replication.table import Changes
@@ -71,15 +71,16 @@ class Capture:
         growth = effects = 0
         known, memory = self._templates.get, self._memory
         for note in notifications:
-            if note[4] not in (NEWROUTE, DELROUTE):
-                if kinds.is_known(note):
-                    others.append(note)
-                    notice = kinds.of(note).notice(note, memory)
+            if note[4] not in (NEWROUTE, DELROUTE) or note[BODY] == MPLS:
+                hearing = kinds.hearing(note)
+                others += [note] * bool(hearing)
+                for kind in hearing:
+                    notice = kind.notice(note, memory)
                     out.append(notice.request)
                     effects |= notice.effects
-                    growth -= self._dependents.connected_lost(note)
+                    growth -= self._dependents.connected_lost(note) if kind.core else 0
                     if notice.effects & Effect.SILENT:
-                        spots.add(self._dependents.spot(note))
+                        spots.add(0 if isinstance(kind, Wrapped) else self._dependents.spot(note))
                         self.has_lost_count |= self._dependents.may_lose_others(note)
                 continue
             if memory.echo and self._is_echo(note):

@@ -84,7 +84,7 @@ class Comparison:
         found = plan.for_objects(had, wanted)
         self._extra_objects = found.extra
         self._note(found.differences)
-        first_links = list(itertools.takewhile(lambda each: each[4] == codec.NEWLINK, found.requests))
+        first_links = list(itertools.takewhile(lambda each: kinds.of(each).stage() == "link", found.requests))
         self._repair(first_links)
         for name, reason in sink.configure(begin.settings).items():  # a link may need IPv6 for its addresses
             self.outcome.refused += 1

@@ -59,7 +59,7 @@ class Recorder:
                 effects = changes.effects & (Effect.SILENT | Effect.ORDERED)
                 self._log.append(kind, effects, self.routes, batch, self.now)
             if not core:
-                self.in_use |= {kinds.of(each).name for each in codec.split(batch)}
+                self.in_use |= {kinds.of(e).name for e in codec.split(batch) if kinds.of(e).is_in_use([e])}
         if changes.requests or changes.effects or changes.updates:
             self._observe(changes)
         return changes.more

@@ -1,6 +1,7 @@
 """Carries the router's own frames between TAP devices here and other elements, as DATA."""
 
 import os
+import socket
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -47,6 +48,8 @@ class DataPath:
         """Told where a CE other than the lead is about to send, whose answers must be steered to it."""
         self.on_redirect: Callable[[int, int, int, bytes], None] = lambda *_: None
         """Given the filter's id, the element that caught the frame, the port's index and the frame."""
+        self.write_to_device: Callable[[int, bytes], None] | None = None
+        """Takes a frame for a stacked device: as arrived on a CE, and to leave on an FE. Raises OSError."""
         self._thread, self._id = thread, thread.association.envelope.element
         self._on_ce = thread.association.profile.role == CE
         self._room = min(mtu, frames.MAX_FRAME) - _IP_AND_UDP - OVERHEAD - 4
@@ -69,6 +72,15 @@ class DataPath:
         """
         self._thread.call(self._set_relay, index, descriptor)
 
+    def listen(
+        self, sock: socket.socket, read: Callable[[socket.socket], None], *, in_place_of: socket.socket | None
+    ) -> None:
+        """Have the socket thread serve another source of frames. It closes the one before."""
+        if in_place_of:
+            self._thread.call(self._thread.loop.remove_reader, in_place_of)
+            self._thread.call(in_place_of.close)
+        self._thread.call(self._thread.loop.add_reader, sock, read, sock)
+
     def receive(self, message: Message) -> None:
         if message.type == Type.REDIRECT:
             for index, frame in frames.unpack(message.payload[4:]):
@@ -81,7 +93,7 @@ class DataPath:
                 continue
             if (
                 not self._on_ce
-                and (owned := steering.answered_for(frame[OFFLOAD_BYTES:128]))
+                and (owned := steering.answered_for(frame[OFFLOAD_BYTES:136]))
                 and self.is_answered(index, owned)
             ):
                 continue
@@ -148,7 +160,10 @@ class DataPath:
 
     def _write(self, index: int, frame: bytes) -> None:
         try:
-            self._ports[index].write(frame)
+            if self.write_to_device and not naming.is_port(index):
+                self.write_to_device(index, frame)
+            else:
+                self._ports[index].write(frame)
             self.counts["received"] += 1
         except (OSError, KeyError):  # the link is gone or down, or the frame is too long for it
             self.counts["dropped"] += 1

@@ -80,7 +80,7 @@ class Fabric:
     def open(self, router: Devices) -> None:
         """An FE of the first release had no guard, but its proxies are aimed at those that it knew."""
         element = self._element
-        helpers = (link for link in router.all() if link.group == HELPER_GROUP and link.kind == "vxlan")
+        helpers = (link for link in router.all() if link.group == HELPER_GROUP and naming.is_port(link.index))
         aims = {codec.attributes(link.details).get(vxlan.REMOTE, b"") for link in helpers}
         self._inherited = {socket.inet_ntoa(each) for each in aims if any(each)}
         if kernel := Nftables.if_present(element.outer.netlink.namespace):

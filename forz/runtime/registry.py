@@ -93,8 +93,13 @@ class Registry:
         self._read_ports()
         return links.find_port(port, self._ports.values()).index
 
+    def _link_index(self, name: str) -> int:
+        """Of a port, or of a stacked device on which a filter has caught a frame."""
+        found = (link.index for link in self._ports.values() if link.name == name)
+        return next(found, 0) or self.index_of(name)
+
     def _read_ports(self) -> None:
-        self._ports = {link.index: link for link in self.read_links() if naming.is_port(link.index)}
+        self._ports = {link.index: link for link in self.read_links() if link.index < naming.HELPER_BASE}
 
     def _announce(self) -> None:
         self._element.announce(
@@ -187,7 +192,7 @@ class Registry:
         if element and element not in ces:
             raise ForzError(f"the router has no CE {element}. {suggest(element, ces)}")
         datapath = self._element.datapath
-        datapath.send(self.index_of(port), ces.get(element, datapath.rules.lead), [_whole(frame)])
+        datapath.send(self._link_index(port), ces.get(element, datapath.rules.lead), [_whole(frame)])
         yield []
 
 

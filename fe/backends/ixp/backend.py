@@ -307,9 +307,10 @@ class IxpBackend(KernelBackend):
         paths = self._punt.paths
         beyond = sorted(need for need in paths.needs if not exceptions.is_honoured(need))
         self._limit("needs", bool(beyond), f"all packets, since the device cannot follow {', '.join(beyond)}")
-        is_fast = real and not beyond and not paths.diverts(link.index)
+        is_member = link.master or any(link.index in each.members for each in paths.bundles)
+        is_fast = real and not beyond and not paths.diverts(link.index) and not is_member
         receives = ((INET6,) if filtered else (INET, INET6)) if is_fast else ()
-        sends = link.carrier and not link.flags & NOARP and link.index not in paths.exits
+        sends = link.carrier and not link.flags & NOARP and link.index not in paths.exits | paths.shaped
         return Port(link.index, link.mac, link.mtu, receives, sends, 0 if filtered else check)
 
     def _publish(self) -> None:

@@ -20,8 +20,10 @@ _HONOURED = OF_THE_FIRST_RELEASE - {
 
 
 def is_honoured(ability: str) -> bool:
-    """Whether the fast path is right with this in use. Neighbours and ICMP errors are the kernel's work."""
-    is_kernels = any(word in ability for word in ("/neigh/", "arp", "icmp", "ndisc", "_na", "redirects"))
+    """Whether the fast path is right with this in use. Neighbours, ICMP errors and labels are the kernel's work."""
+    is_kernels = any(
+        word in ability for word in ("/neigh/", "arp", "icmp", "ndisc", "_na", "redirects", "mpls/")
+    )
     return is_kernels or ability == ADDRESS_LABELS or ability in _HONOURED
 
 

@@ -44,7 +44,7 @@ class Layer2:
         self._loop.remove_reader(self._monitor)
 
     def _read_all(self) -> None:
-        held = {(each.index, each.address): each for each in self._table.all()}
+        held = {(each.index, each.address): each for each in self._table.all() if each.on_port}
         for key, neighbor in (self._known | held).items():
             self._set(neighbor, key in held)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Iterable
 
+from forz import naming
 from forz.linux.link_cache import LinkCache
 from forz.linux.netlink import Monitor
 from forz.mirror.address import Addresses
@@ -22,7 +23,7 @@ class HeldAddresses:
         self._is_whole = False
         self._by_link: dict[int, list[bytes]] = {}
         self._requests: dict[tuple[int, bytes], frozenset[bytes]] = {}
-        """By the address and its link, which for IPv4 does not matter and is 0."""
+        """By the address and its link, which is 0 for IPv4 and for a stacked device."""
 
     def expect(self, request: bytes) -> None:
         if codec.class_of(request) == codec.NEWADDR:
@@ -33,7 +34,7 @@ class HeldAddresses:
 
     def is_answered(self, port: int, address: bytes, tentative: Container[bytes]) -> bool:
         """From any thread, as of the last `by_link`."""
-        held = self._requests.get((port if len(address) == 16 else 0, address), ())
+        held = self._requests.get((port, address)) or self._requests.get((0, address), ())
         return any(each not in tentative for each in held)
 
     def by_link(self) -> dict[int, list[bytes]]:
@@ -68,7 +69,7 @@ class HeldAddresses:
             before = self._by_link.get(index, [])
             for request in {*before} ^ {*held}:
                 address = Address.parse(request)
-                key = (index * (address.family == codec.INET6), address.local)
+                key = (index * (address.family == codec.INET6 and naming.is_port(index)), address.local)
                 if others := requests.pop(key, frozenset()) ^ {request}:
                     requests[key] = others
         self._requests = requests

@@ -1,25 +1,37 @@
-"""Gives the CE's requests to this FE's kernel. All but those about links go in unchanged."""
+"""Gives the CE's requests to this FE's kernel. Those of the kinds that it knows go in unchanged."""
 
 import errno
 import itertools
 import operator
+import platform
+import re
 import struct
+import time
 from collections.abc import Callable, Iterator, Mapping
 
 from fe.backends.contract import Decision, Host, Packet, Paths
 from fe.backends.kernel import scaffold, trace, tuning
 from fe.backends.kernel.addresses import HeldAddresses
+from fe.backends.kernel.bonds import Bonds
+from fe.backends.kernel.devices import StackedDevices
 from fe.backends.kernel.drift import Drift
+from fe.backends.kernel.learning import Learning
 from fe.backends.kernel.local import LocalRoutes
 from fe.backends.kernel.probe import RuleProbe
 from fe.backends.kernel.punt import Punt
 from fe.backends.kernel.resolver import Resolver
+from fe.backends.kernel.shaping import Shaping
 from fe.router.links import MirroredLinks
 from forz import naming
-from forz.linux import sysctl
+from forz.linux import packet, sysctl
 from forz.linux.table import KernelTable
+from forz.mirror import device, kinds
+from forz.mirror.base import Wrapped
+from forz.mirror.bridge_port import BridgePorts
 from forz.mirror.gate import Gate
-from forz.netlink import codec
+from forz.mirror.label import Labels
+from forz.mirror.queues import Queues
+from forz.netlink import codec, stacking
 from forz.netlink.codec import BODY
 from forz.netlink.neighbors import Neighbor
 from forz.netlink.routes import PROTO_KERNEL, Route
@@ -41,6 +53,14 @@ _NOT_PREFERRED = codec.attribute(6, struct.pack("<4I", 0, 2**32 - 1, 0, 0))
 _OLD_STYLE = "ipv4/nexthop_compat_mode"
 _STRIDE = 7
 _ROUTE_TYPES = frozenset((codec.NEWROUTE, codec.DELROUTE))
+_CAN_STACK = tuple(map(int, re.findall(r"\d+", platform.release())[:2])) >= (6, 1)
+"""From then on, nftables' lookups know of VRFs."""
+
+
+def _sort_of(request: bytes) -> int:
+    """The kinds that are not given to the kernel as they are, or 0."""
+    new = codec.class_of(request)
+    return new if new == codec.NEWLINK or isinstance(kinds.BY_TYPE[new], Wrapped) else 0
 
 
 class KernelBackend(KernelTable):
@@ -54,6 +74,7 @@ class KernelBackend(KernelTable):
         "rules",
         "slow-path",
         "hitless-restart",
+        *[stacking.CAPABILITY] * _CAN_STACK,
     )
 
     def __init__(self, host: Host) -> None:
@@ -64,21 +85,33 @@ class KernelBackend(KernelTable):
         host.inner.set_up(naming.LOOPBACK)
         self._gate = Gate()
         self._mirrored = MirroredLinks(host)
-        self._punt = Punt(host, self._mirrored)
-        self._resolver = Resolver(host)
+        self._addresses = HeldAddresses(host.inner)
+        self._punt = Punt(host, self._mirrored, self._addresses)
+        self._is_behind = False
+        """Whether the rules have yet to follow a change to the stacked devices. Those come in thousands."""
+        self._stacked, self._bonds = StackedDevices(host, self._mirrored), Bonds(host)
+        self._shaping, self._learning = Shaping(host), Learning(host)
+        self._resolver = Resolver(host, self._learning.tell)
         self._drift = Drift(host)
         self._probe = RuleProbe()
         self._local = LocalRoutes(host.inner)
         self.on_own = self._local.see
-        self._addresses = HeldAddresses(host.inner)
         host.datapath.is_answered = self._answers
+        host.datapath.write_to_device = packet.ToAnyLink(self._namespace).send
 
     def objects(self) -> list[bytes]:
         self._mirrored.aim_all()
+        self._catch_up_with_devices()
         foreign = {link.index for link in self._host.inner.all() if not self._mirrored.mirrors(link)}
         held = self._probe.as_wanted(super().objects())
         self._addresses.renew(each for each in held if each[4] == codec.NEWADDR)
-        return [each for each in held if each[4] != codec.NEWLINK or codec.index_of(each) not in foreign]
+        ours = (each for each in held if each[4] != codec.NEWLINK or codec.index_of(each) not in foreign)
+        return list(map(self._mirrored.as_told, ours))
+
+    def objects_of(self, new: int, bodies: list[bytes] | None = None) -> list[bytes]:
+        if bodies is None and new in (device.NEW, Queues.new):
+            return list(self._stacked.objects() if new == device.NEW else self._shaping.objects())
+        return super().objects_of(new, bodies)
 
     def routes(self, family: int, image: Image) -> Iterator[None]:
         if family == codec.INET:
@@ -87,7 +120,9 @@ class KernelBackend(KernelTable):
 
     def look(self, spot: int) -> list[bytes] | None:
         self._drift.read()  # so that this look answers for all that has happened so far
-        return super().look(spot)
+        self._catch_up_with_devices()
+        found = super().look(spot)
+        return found and list(map(self._mirrored.as_told, found))
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
         requests = self._gate.split(batch)
@@ -122,20 +157,60 @@ class KernelBackend(KernelTable):
             self._drift.expect(request)
             self._addresses.expect(request)
         refusals: list[Refusal] = []
-        for about_links, run in itertools.groupby(
-            requests, lambda each: codec.class_of(each) == codec.NEWLINK
-        ):
-            if about_links:
-                changed = list(run)
-                refusals += filter(None, map(self._mirrored.apply, changed))
-                if self._punt.paths.exits or not all(
-                    map(self._mirrored.is_proxy, map(codec.index_of, changed))
-                ):
-                    self._punt.update()
+        for sort, run in itertools.groupby(requests, _sort_of):
+            if sort == codec.NEWLINK:
+                refusals += self._apply_links(list(run))
+            elif sort:
+                refusals += self._apply_wrapped(sort, list(run))
             else:
                 refusals += retry(self._write(list(map(self._adapted, run))))
+                self._is_behind |= bool(self._punt.layout.built)
                 self._host.progress()
         return refusals
+
+    def _apply_links(self, requests: list[bytes]) -> list[Refusal]:
+        refusals = list(filter(None, map(self._mirrored.apply, requests)))
+        ports = [index for index in map(codec.index_of, requests) if naming.is_port(index)]
+        self._is_behind |= len(ports) < len(requests)
+        if ports:
+            self._bonds.update(self._punt.paths)
+        if ports and (self._punt.paths.exits or not all(map(self._mirrored.is_proxy, ports))):
+            self._punt.update()
+        return refusals
+
+    def _apply_wrapped(self, sort: int, requests: list[bytes]) -> list[Refusal]:
+        kind = kinds.BY_TYPE[sort]
+        assert isinstance(kind, Wrapped)
+        if sort == device.NEW:
+            self._is_behind = self._punt.has_new_devices = True
+            return self._stacked.apply(requests)
+        if sort == Queues.new:
+            return list(filter(None, map(self._shaping.apply, requests)))
+        if sort == Labels.new:
+            sysctl.load_mpls()
+        steps = {each: [kind.unwrapped(each)] for each in requests}
+        if isinstance(kind, BridgePorts):  # they go with a port's place in its bridge, and have no removal
+            held, new = {kind.key(e): e for e in self.objects_of(sort)}, {kind.key(e): e for e in requests}
+            steps = {e: kind.steps(held.get(key), e) for key, e in new.items() if not kind.is_gone(e)}
+        return [
+            refusal._replace(request=request)
+            for request, written in steps.items()
+            for refusal in self.netlink.write(written)[:1]
+        ]
+
+    def _catch_up_with_devices(self) -> None:
+        if self._is_behind:
+            self._update_rules()
+
+    def _update_rules(self) -> None:
+        paths = self._punt.paths
+        self._bonds.update(paths)
+        self._punt.update()
+        self._is_behind = False
+        blocked = frozenset(index for each in paths.spans for index in each.blocked)
+        self._learning.follow(blocked, has_bridges=bool(paths.spans))
+        if not all(map(naming.is_port, self._punt.layout.bases)):
+            self._resolver.pass_on_replies()
 
     def _write(self, requests: list[bytes]) -> list[Refusal]:
         """In the old style, Linux announces each route of a replaced nexthop: a second's work for a table."""
@@ -159,6 +234,8 @@ class KernelBackend(KernelTable):
         return request
 
     def can(self, ability: str) -> bool:
+        if ability.startswith("mpls/") and not sysctl.has_folder("mpls"):
+            sysctl.load_mpls()
         return "/" not in ability or bool(sysctl.read(self._namespace, [ability.replace("*", "lo")]))
 
     def gaps(self) -> list[str]:
@@ -166,7 +243,7 @@ class KernelBackend(KernelTable):
 
     def set_paths(self, paths: Paths) -> None:
         before, self._punt.paths = self._punt.paths, paths
-        self._punt.update()
+        self._update_rules()
         if changed := (before.deprecated | before.tentative) ^ (paths.deprecated | paths.tentative):
             self._apply([each for held in self.addresses().values() for each in held if each in changed])
 
@@ -193,8 +270,7 @@ class KernelBackend(KernelTable):
         return self._local.mend()
 
     def links_changed(self) -> None:
-        self._punt.update()
-        self._addresses.by_link()
+        self._update_rules()
 
     def addresses(self) -> dict[int, list[bytes]]:
         return self._addresses.by_link()
@@ -210,14 +286,24 @@ class KernelBackend(KernelTable):
 
     def set_peer(self, fe: int, address: str | None) -> None:
         self._mirrored.set_peer(fe, address)
+        (self._bonds.gone.discard if address else self._bonds.gone.add)(fe)
+        self._bonds.update(self._punt.paths)
         if address:
             self._resolver.peer_joined(fe)
+            self._learning.tell_all()
+
+    def stations_message(self, payload: bytes) -> None:
+        self._learning.stations.take(payload, time.monotonic())
 
     def neighbor_message(self, sender: int, kind: int, neighbor: Neighbor) -> None:
         self._resolver.receive(sender, kind, neighbor)
 
     def neighbors(self) -> list[Neighbor]:
-        return [each for each in self._resolver.table.all() if naming.owner_of(each.index) == self._host.id]
+        return [
+            each
+            for each in self._resolver.table.all()
+            if self._resolver.owner_of(each.index) in (0, self._host.id)
+        ]
 
     def trace(self, packet: Packet) -> Decision:
         return trace.decide(self._host, self._resolver.table, packet)
@@ -232,6 +318,7 @@ class KernelBackend(KernelTable):
         self._mirrored.close()
         self.set_lineage("")
         self._punt.close()
+        self._bonds.close()
 
 
 create = KernelBackend

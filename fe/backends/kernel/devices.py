@@ -25,7 +25,6 @@ from forz.replication.table import Refusal
 
 _VETH_PEER, _LARGEST_MTU = 1, 65535
 _OWN_TO_A_BRIDGE = {stacking.BRIDGE_SNOOPING: b"\0"}
-_NO_BRIDGE_FIREWALL = {f"bridge/bridge-nf-call-{each}tables": "0" for each in ("ip", "ip6", "arp")}
 _IDENTITY = {VLAN: (1, 5), stacking.VXLAN: (1, 15)}
 """The settings that two devices of a kind cannot share. For any other tunnel they are its ends and keys."""
 _OF_A_TUNNEL = (2, 3, 4, 6, 7)
@@ -41,7 +40,11 @@ def _identity(link: Link) -> object:
     if link.kind == MACVLAN:
         return link.kind, link.parent, link.mac
     found = codec.attributes(link.details)
-    return link.kind, link.parent * (link.kind == VLAN), [found.get(n) for n in _IDENTITY.get(link.kind, _OF_A_TUNNEL)]
+    return (
+        link.kind,
+        link.parent * (link.kind == VLAN),
+        [found.get(n) for n in _IDENTITY.get(link.kind, _OF_A_TUNNEL)],
+    )
 
 
 class StackedDevices:
@@ -50,7 +53,9 @@ class StackedDevices:
 
     def objects(self) -> Iterator[bytes]:
         mirrored = (each for each in self._inner.all() if self._mirrored.mirrors(each))
-        return filter(None, (device.request(_as_the_ce_has_it(e)) for e in mirrored if e.index != naming.LOOPBACK))
+        return filter(
+            None, (device.request(_as_the_ce_has_it(e)) for e in mirrored if e.index != naming.LOOPBACK)
+        )
 
     def apply(self, requests: list[bytes]) -> list[Refusal]:
         """A device may come before the one that it is stacked on, or before its master."""
@@ -127,7 +132,9 @@ class StackedDevices:
         found |= {links.LINK: U32.pack(wanted.parent)} if wanted.parent else {}
         found |= {links.ADDRESS: wanted.mac} if wanted.mac else {}
         settings = codec.attributes(wanted.details) | (_OWN_TO_A_BRIDGE if wanted.kind == BRIDGE else {})
-        found[links.LINKINFO] = self._pair(wanted.index) if wanted.kind == BOND else links.info(wanted.kind, settings)
+        found[links.LINKINFO] = (
+            self._pair(wanted.index) if wanted.kind == BOND else links.info(wanted.kind, settings)
+        )
         request = links.request(codec.NEWLINK, wanted.index, found, mode=codec.CREATE | codec.EXCLUSIVE)
         try:
             self._inner.netlink.ask(request)
@@ -136,15 +143,21 @@ class StackedDevices:
             self._inner.netlink.ask(request)
         namespace = self._inner.netlink.namespace
         if wanted.kind == BRIDGE:
-            sysctl.write(namespace, _NO_BRIDGE_FIREWALL)
+            sysctl.write(namespace, dict.fromkeys(sysctl.BRIDGE_FIREWALL, "0"))
         elif wanted.kind == BOND:
             sysctl.write(namespace, {f"ipv6/conf/{peer_of(wanted.index)[1]}/disable_ipv6": "1"})
         self._finish(Link.parse(self._inner.raw(wanted.index)), wanted)
 
     def _pair(self, bond: int) -> bytes:
         index, name = peer_of(bond)
-        far = {links.IFNAME: codec.c_string(name), links.GROUP: U32.pack(HELPER_GROUP), links.MTU: U32.pack(_LARGEST_MTU)}
-        return links.info("veth", {_VETH_PEER: links.request(codec.NEWLINK, index, far, flags=NOARP, mask=NOARP)[BODY:]})
+        far = {
+            links.IFNAME: codec.c_string(name),
+            links.GROUP: U32.pack(HELPER_GROUP),
+            links.MTU: U32.pack(_LARGEST_MTU),
+        }
+        return links.info(
+            "veth", {_VETH_PEER: links.request(codec.NEWLINK, index, far, flags=NOARP, mask=NOARP)[BODY:]}
+        )
 
     def _remove_rivals(self, wanted: Link) -> None:
         """After its reboot, the CE may have given the same device another index."""

@@ -46,6 +46,8 @@ class Drift:
         self._unaddressed.clear()
 
     def _may_matter(self, note: bytes) -> bool:
+        if note[BODY] == codec.BRIDGE:
+            return False  # Linux does not say who changed it, so it is left to the routine comparison
         if codec.class_of(note) == codec.NEWLINK:
             link = Link.parse(note)
             as_meant = note[4] == codec.NEWLINK and not link.up and link.index in self._meant_down

@@ -39,7 +39,9 @@ class Learning:
     def tell(self, notes: list[bytes]) -> None:
         """Of the kernel's notifications about its bridges' entries."""
         found = ((note[4] == codec.NEWNEIGH, Station.parse(note)) for note in notes)
-        self._send([e.request(REACHABLE) if is_new else e.removal() for is_new, e in found if e and e.is_learnt])
+        self._send(
+            [e.request(REACHABLE) if is_new else e.removal() for is_new, e in found if e and e.is_learnt]
+        )
 
     def _send(self, messages: list[bytes]) -> None:
         for start in range(0, len(messages), _A_MESSAGE):

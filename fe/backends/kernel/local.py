@@ -9,6 +9,7 @@ from forz.netlink import addresses, codec, routes
 from forz.netlink.addresses import Address
 from forz.netlink.codec import BODY, INET, INET6, U32, number
 from forz.netlink.routes import BROADCAST, LOCAL, MULTICAST, Route
+from forz.netlink.stacking import VRF
 from forz.protocol.messages import Finding
 
 _TABLE, _SCOPE_HOST, _TENTATIVE, _SECONDARY = 255, 254, 0x40, 0x1
@@ -76,7 +77,7 @@ class LocalRoutes:
 
     def _wanted(self) -> Iterator[tuple[Route, bool]]:
         """Each with whether the kernel must have made it by now."""
-        known = {link.index: link for link in self._devices.all()}
+        known = {e.index: e for e in self._devices.all() if VRF not in (e.kind, e.master_kind)}
         for message in self._devices.netlink.dump(codec.GETADDR, bytes(addresses.IFADDR.size)):
             if message[BODY] not in codec.ADDRESS_BYTES or not (link := known.get(codec.index_of(message))):
                 continue

@@ -7,9 +7,12 @@ import json
 from dataclasses import replace
 
 from fe.backends.contract import Host, is_real_port
-from fe.backends.kernel import ruleset
+from fe.backends.kernel import ruleset, seats
+from fe.backends.kernel.addresses import HeldAddresses
 from fe.backends.kernel.datagrams import Datagrams
 from fe.backends.kernel.ruleset import Wiring
+from fe.backends.kernel.seats import Layout
+from fe.backends.kernel.sniffer import Sniffer
 from fe.router import lanes, nftables
 from fe.router.links import BY_THE_CE, STAND_IN_MAC, MirroredLinks, helpers
 from forz import naming
@@ -48,11 +51,15 @@ def undo_forwarding(frame: bytes, port_mac: bytes) -> bytes:
 
 
 class Punt:
-    def __init__(self, host: Host, mirrored: MirroredLinks) -> None:
+    def __init__(self, host: Host, mirrored: MirroredLinks, addresses: HeldAddresses) -> None:
         self._host, self._mirrored, self._inner = host, mirrored, host.inner
         self._namespace = host.inner.netlink.namespace
         self.filters: list[Filter] = []
         self.paths = host.paths
+        self.layout = Layout()
+        self.has_new_devices = False
+        """A chain dies with its device, so the rules must be loaded again even if they are the same."""
+        self._addresses, self._sniffer = addresses, Sniffer(host, mirrored)
         self._macs: dict[int, bytes] = {}
         self._ruleset = nftables.Ruleset(self._namespace)
         self._datagrams = Datagrams(self._namespace, self._ruleset, self._pass_on)
@@ -90,8 +97,13 @@ class Punt:
         ):  # the early look may find a route that Linux ignores for its carrier
             dead = {i for i, link in known.items() if naming.is_port(i) and link.up and not link.carrier}
             paths = replace(paths, exits=paths.exits | dead | {BY_THE_CE})
-        rules = ruleset.build(wirings, stand_ins, self.filters, paths, can_log=self._datagrams.available)
-        self._ruleset.load(rules, again=rewired)
+        self.layout = layout = seats.arrange(self._host.id, known, self.paths, self._addresses.by_link())
+        rewired |= bool(layout.uppers) and self._sniffer.open()
+        rules = ruleset.build(
+            wirings, stand_ins, self.filters, paths, layout, can_log=self._datagrams.available
+        )
+        self._ruleset.load(rules, again=rewired or self.has_new_devices)
+        self.has_new_devices = False
 
     def policed(self) -> dict[str, int]:
         listed = json.loads(self._ruleset.nft("--json", "list", "counters", "netdev"))["nftables"]

@@ -14,7 +14,14 @@ from forz.netlink import codec, neighbors
 from forz.netlink.codec import INET, INET6
 from forz.netlink.neighbors import Neighbor
 
-_ARP, _REPLY, _ADVERTISEMENT, _SOLICITED, _OVERRIDES, _TARGET_ADDRESS = 0x0806, b"\0\2", 136, 0x40, 0x20, b"\2\1"
+_ARP, _REPLY, _ADVERTISEMENT, _SOLICITED, _OVERRIDES, _TARGET_ADDRESS = (
+    0x0806,
+    b"\0\2",
+    136,
+    0x40,
+    0x20,
+    b"\2\1",
+)
 _ONLY_NEWS = [
     (0x28, 0, 0, 6), (0x15, 4, 0, 2),  # a reply
     (0x20, 0, 0, 14), (0x07, 0, 0, 0), (0x20, 0, 0, 24), (0x1D, 0, 1, 0),  # or a question about its sender
@@ -32,10 +39,16 @@ def from_arp(packet: bytes, index: int, *, is_for_us: bool) -> Neighbor | None:
 
 def from_advertisement(message: bytes, index: int) -> Neighbor | None:
     """The answer to a question by unicast need not name a MAC address."""
-    if len(message) < 24 or message[:2] != bytes([_ADVERTISEMENT, 0]) or not message[4] & (_SOLICITED | _OVERRIDES):
+    if (
+        len(message) < 24
+        or message[:2] != bytes([_ADVERTISEMENT, 0])
+        or not message[4] & (_SOLICITED | _OVERRIDES)
+    ):
         return None
     mac = message[26:32] if message[24:26] == _TARGET_ADDRESS and len(message) >= 32 else b""
-    return Neighbor(INET6, index, message[8:24], mac, neighbors.REACHABLE if message[4] & _SOLICITED else neighbors.STALE)
+    return Neighbor(
+        INET6, index, message[8:24], mac, neighbors.REACHABLE if message[4] & _SOLICITED else neighbors.STALE
+    )
 
 
 class Replies:
@@ -43,9 +56,13 @@ class Replies:
 
     def __init__(self, namespace: Namespace, heard: Callable[[Neighbor], None]) -> None:
         self._namespace, self._heard = namespace, heard
-        self._arp = namespace.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, socket.htons(_ARP))
+        self._arp = namespace.socket(
+            socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, socket.htons(_ARP)
+        )
         attach_filter(self._arp, _ONLY_NEWS)
-        self._six = namespace.socket(socket.AF_INET6, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_ICMPV6)
+        self._six = namespace.socket(
+            socket.AF_INET6, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_ICMPV6
+        )
         blocked = (2**256 - 1 ^ 1 << _ADVERTISEMENT).to_bytes(32, "little")
         self._six.setsockopt(socket.IPPROTO_ICMPV6, _ICMP_FILTER, blocked)
         for option in (socket.IPV6_RECVPKTINFO, socket.IPV6_RECVHOPLIMIT):

@@ -24,7 +24,9 @@ class Shaping:
     def objects(self) -> list[bytes]:
         held, known = self._read(), self._inner.known()
         self._made = {index: each for index, each in self._made.items() if index in known}
-        as_made = {index: request for index, (request, shown) in self._made.items() if held.get(index) == shown}
+        as_made = {
+            index: request for index, (request, shown) in self._made.items() if held.get(index) == shown
+        }
         return list((held | as_made).values())
 
     def apply(self, request: bytes) -> Refusal | None:
@@ -34,17 +36,15 @@ class Shaping:
             if link and is_real_port(link):
                 held = self._read().get(index)
                 held = made[0] if made and made[1] == held else held
-                self._install(index, _KIND.parts(held) if held else [], [] if is_gone else _KIND.parts(request))
+                self._install(
+                    index, _KIND.parts(held) if held else [], [] if is_gone else _KIND.parts(request)
+                )
         except OSError as error:
             self._clear(index)
             return Refusal(request, errno.EOPNOTSUPP, error.strerror or "")
         if not is_gone:
             self._made[index] = request, self._read().get(index)
         return None
-
-    def close(self) -> None:
-        for index in self._read():
-            self._clear(index)
 
     def _read(self) -> dict[int, bytes]:
         """Not the shaper of a radio's port, which is Forz's own. What no CE sends shows as an empty one."""
@@ -68,7 +68,9 @@ class Shaping:
             raise OSError(errno.EBUSY, "it is a radio's port, which Forz shapes itself")
         self._clear(index)
         for part in _in_order(wanted):
-            self._netlink.ask(tc.for_the_kernel(part).request(codec.CREATE | codec.REPLACE * (part.type == tc.QDISC)))
+            self._netlink.ask(
+                tc.for_the_kernel(part).request(codec.CREATE | codec.REPLACE * (part.type == tc.QDISC))
+            )
 
     def _clear(self, index: int) -> None:
         with contextlib.suppress(OSError):  # it has only its default

@@ -36,8 +36,9 @@ class Sniffer:
         self._host, self._mirrored = host, mirrored
         self._sockets: dict[int, socket.socket] = {}
 
-    def open(self) -> None:
-        """Again, if someone has deleted a stand-in."""
+    def open(self) -> bool:
+        """Again, if someone has deleted a stand-in. True if anything was to be done."""
+        before = dict(self._sockets)
         for index, name in (URGENT, BULK):
             if self._mirrored.add_stand_in(index, name) or index not in self._sockets:
                 sock = self._host.inner.netlink.namespace.socket(socket.AF_PACKET, socket.SOCK_RAW)
@@ -49,6 +50,7 @@ class Sniffer:
                 sock.bind((name, _ALL_PROTOCOLS))
                 self._host.datapath.listen(sock, self._read, in_place_of=self._sockets.get(index))
                 self._sockets[index] = sock
+        return self._sockets != before
 
     def _read(self, sock: socket.socket) -> None:
         """On the socket thread."""

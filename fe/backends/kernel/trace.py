@@ -5,6 +5,7 @@ import errno
 from dataclasses import replace
 
 from fe.backends.contract import Decision, Host, Packet, leaving_by
+from fe.router.links import is_built
 from forz import naming
 from forz.linux.neighbors import NeighborTable
 from forz.netlink import codec, describe, routes
@@ -55,9 +56,9 @@ def decide(host: Host, neighbors: NeighborTable, packet: Packet) -> Decision:
     with contextlib.suppress(OSError):  # it has just gone
         route = describe.route_text(Route.parse(_lookup(host, packet, _MATCHING_ROUTE)), host.inner.names())
     found = Decision(leaving_by(host, hop.device), hop.device, hop.gateway, route=route)
-    if not naming.is_port(hop.device):
-        return replace(found, action="punt", reason="only the CE has that interface")
     link = host.inner.get(hop.device)
+    if not naming.is_port(hop.device) and not (link and is_built(link)):
+        return replace(found, action="punt", reason="only the CE has that interface")
     if not link or not link.carrier:
         return replace(found, action="drop", reason="the port has no carrier")
     address = hop.gateway or packet.destination
