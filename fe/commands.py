@@ -13,7 +13,7 @@ from fe.transit.treater import Treater
 from forz import naming
 from forz.errors import ForzError
 from forz.formats import packets
-from forz.linux.devices import Devices
+from forz.linux.link_cache import LinkCache
 from forz.netlink import describe, links, stacking
 from forz.netlink.codec import INET, INET6
 from forz.netlink.links import Link
@@ -36,7 +36,7 @@ class Commands:
     def __init__(
         self,
         element: Element,
-        devices: Devices,
+        devices: LinkCache,
         ports: Ports,
         backend: Backend,
         follower: Follower,
@@ -56,6 +56,7 @@ class Commands:
             "trace": self._trace,
             "traffic": self._traffic,
             "counted": self._counted,
+            "queues": self._queues,
         }
 
     def local(self) -> dict[str, Command]:
@@ -100,9 +101,13 @@ class Commands:
         }
 
     async def _ports(self) -> Items:
-        addresses = self._backend.addresses()
+        addresses, known = self._backend.addresses(), self._devices.known()
+        above = views.stacked_on(known.values())
+        bonds = {index: each.name for each in self._treater.paths.bundles for index in each.members}
         yield [
             views.port_row(link, addresses.get(index, []), True, self._treater.reasons(index))
+            | above(known.get(index, link))
+            | ({"master": bonds[index]} if index in bonds else {})
             for index, link in self._own.links.items()
         ]
 
@@ -119,6 +124,9 @@ class Commands:
             for index, link in self._own.links.items()
             if index in counted
         ]
+
+    async def _queues(self) -> Items:
+        yield views.queue_rows(self._devices, self._own.links.__contains__, self._element.options.name)
 
     async def _counted(self) -> Items:
         yield list(map(vars, self._treater.firewall.counted()))

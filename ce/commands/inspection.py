@@ -23,7 +23,12 @@ class Inspection:
         return {"ports": self._ports, "routes": self._routes}
 
     def of_the_lead(self) -> dict[str, Command]:
-        return {"neighbors": self._neighbors, "trace": self._trace, "traffic": self._traffic}
+        return {
+            "neighbors": self._neighbors,
+            "trace": self._trace,
+            "traffic": self._traffic,
+            "queues": self._queues,
+        }
 
     def status(self, warnings: list[str], *, is_broken: bool) -> dict[str, Any]:
         team, profiles = self._peers.team, self._element.profiles()
@@ -74,12 +79,13 @@ class Inspection:
         vifs = sorted(
             (each for each in self._devices.all() if naming.is_port(each.index)), key=lambda v: v.index
         )
-        rows = []
+        rows, above = [], views.stacked_on(self._devices.all())
         for vif in vifs:
             port = reported.get(vif.index)
             reasons = port.reasons or [] if port else []
             rows.append(
                 views.port_row(vif, addresses.get(vif.index, []), bool(port and port.present), reasons)
+                | above(vif)
             )
         yield rows
 
@@ -98,6 +104,18 @@ class Inspection:
         """As counted on the real ports. An FE that does not answer is left out."""
         answers = await self._peers.ask_each("traffic")
         yield [row for answer in answers.values() for row in answer.rows]
+
+    async def _queues(self) -> Items:
+        """Each from where the port's traffic meets it first."""
+        watch = self._feed.watch
+        on_fes = {watch.links[index].name for index in watch.treatment.shaped if index in watch.links}
+        own = views.queue_rows(self._devices, naming.is_port, None)
+        yield [row for row in own if row["port"] not in on_fes]
+        answers = await self._peers.ask_each("queues") if on_fes else {}
+        yield [row for answer in answers.values() for row in answer.rows if row["port"] in on_fes]
+        for fe, answer in answers.items():
+            if answer.error:
+                raise ForzError(f"the queues of {self._fes.roster.name(fe)} are unknown: {answer.error}.")
 
     async def _trace(self, address: str, source: str = "", port: str = "") -> Items:
         for each in filter(None, (address, source)):

@@ -21,7 +21,7 @@ DUMP = IFINFO.pack(BRIDGE, 0, 0, 0, 0) + codec.attribute(29, U32.pack(4))
 
 def _vlans(packed: bytes) -> dict[int, int]:
     """The flags of each."""
-    found, first = {}, 0
+    found, first = dict[int, int](), 0
     for flags, vlan in (_INFO.unpack(each) for kind, each in codec.attribute_list(packed) if kind == _VLAN):
         first = first if flags & _LAST else vlan
         found |= dict.fromkeys(range(first, vlan + 1), flags & ~(_FIRST | _LAST))
@@ -69,9 +69,9 @@ class BridgePorts(Wrapped):
         memory.sent[key] = found
         return Notice() if found == before else Notice(found, CHANGED)
 
-    def steps(self, held: bytes | None, wanted: bytes) -> list[bytes]:
+    def steps(self, held: bytes, wanted: bytes) -> list[bytes]:
         """The kernel's requests that turn one into the other."""
-        new, old = self.attributes(wanted), self.attributes(held) if held else {}
+        new, old = self.attributes(wanted), self.attributes(held)
         index, (have, want) = self.link_of(wanted), (_vlans(each.get(VLANS, b"")) for each in (old, new))
         whose = codec.attribute(_WHOSE, _ITSELF.to_bytes(2, "little")) * (
             new[links.MASTER] == U32.pack(index)

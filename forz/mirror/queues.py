@@ -40,7 +40,7 @@ class Queues(Wrapped):
     def parts(self, request: bytes) -> list[Part]:
         found = map(Part.parse, codec.split(request[BODY + self.header :]))
         index = self.link_of(request)
-        return [each._replace(index=index) for each in found if each.type in (tc.QDISC, tc.CLASS, tc.FILTER)]
+        return [each._replace(link=index) for each in found if each.type in (tc.QDISC, tc.CLASS, tc.FILTER)]
 
     def canonical(self, message: bytes) -> None:
         """No one message has it all."""
@@ -60,4 +60,4 @@ class Queues(Wrapped):
         part = Part.parse(note)
         is_hook = (part.parent | 0xF) == (tc.HOOKS | 0xF) and part.parent != tc.ROOT
         is_set = part.handle or part.type == tc.FILTER
-        return Notice(b"", Effect.UNSURE if naming.is_port(part.index) and is_set and not is_hook else 0)
+        return Notice(b"", Effect.UNSURE if naming.is_port(part.link) and is_set and not is_hook else 0)

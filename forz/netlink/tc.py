@@ -43,7 +43,7 @@ class Part(NamedTuple):
     """A qdisc, a class or a filter."""
 
     type: int
-    index: int
+    link: int
     handle: int
     parent: int
     info: int
@@ -82,9 +82,9 @@ def handle_text(handle: int) -> str:
 def trees(dump: Dump, is_wanted: Callable[[int], bool]) -> dict[int, list[Part]]:
     """For each link whose root qdisc someone has added, all that is in it. A default one has no handle."""
     qdiscs = [each for each in map(Part.parse, dump(QDISC + 2, bytes(TCMSG.size))) if each.handle]
-    found: dict[int, list[Part]] = {q.index: [] for q in qdiscs if q.parent == ROOT and is_wanted(q.index)}
-    for qdisc in (each for each in qdiscs if each.index in found and each.parent != HOOKS):
-        found[qdisc.index].append(qdisc)
+    found: dict[int, list[Part]] = {q.link: [] for q in qdiscs if q.parent == ROOT and is_wanted(q.link)}
+    for qdisc in (each for each in qdiscs if each.link in found and each.parent != HOOKS):
+        found[qdisc.link].append(qdisc)
     for index, parts in found.items():
         classes = map(Part.parse, dump(CLASS + 2, TCMSG.pack(index, 0, 0, 0)))
         parts += (each for each in classes if each.kind in (*_WITH_CLASSES, "prio"))

@@ -2,12 +2,12 @@
 
 import asyncio
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from forz.errors import ForzError
 from forz.linux.devices import Devices
-from forz.netlink import codec, describe, nexthops, routes
+from forz.netlink import codec, describe, nexthops, routes, tc
 from forz.netlink.links import Link
 from forz.netlink.routes import Route
 from forz.protocol.messages import Detour, Outcome, Profile
@@ -68,6 +68,30 @@ def port_row(link: Link, addresses: Iterable[bytes], present: bool, reasons: lis
         "path": "ce" if reasons else "fe",
         "reasons": reasons,
     }
+
+
+def stacked_on(known: Iterable[Link]) -> Callable[[Link], Row]:
+    """Gives a port's master, and the names of the devices that are directly on it."""
+    names, uppers = {}, dict[int, list[str]]()
+    for link in known:
+        names[link.index] = link.name
+        uppers.setdefault(link.parent * (link.parent != link.index), []).append(link.name)
+    return lambda port: {"master": names.get(port.master), "uppers": uppers.get(port.index, [])}
+
+
+def queue_rows(devices: Devices, is_wanted: Callable[[int], bool], fe: str | None) -> list[Row]:
+    """The qdiscs and classes that someone has added to these links, with what each has counted."""
+    found, names = tc.trees(devices.netlink.dump, is_wanted), devices.names()
+    return [
+        {
+            "port": names.get(index), "fe": fe, "type": "qdisc" if part.type == tc.QDISC else "class",
+            "kind": part.kind, "handle": tc.handle_text(part.handle), "parent": tc.handle_text(part.parent),
+            **part.counts(),
+        }
+        for index, parts in found.items()
+        for part in parts
+        if part.type != tc.FILTER
+    ]  # fmt: skip
 
 
 def detours(dead: Iterable[Detour], devices: Devices) -> list[Row]:

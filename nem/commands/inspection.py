@@ -49,6 +49,13 @@ PORTS: Columns = {
     "PATH": lambda port: port.get("path"),
     "ADDRESSES": "addresses",
 }
+QUEUES: Columns = {
+    "PORT": "port",
+    "ON": lambda row: row["fe"] or "the CE",
+    "QUEUE": lambda row: f"{row['type']} {row['kind']} {row['handle']}",
+    **{key.upper(): key for key in ("parent", "packets", "bytes", "drops", "overlimits")},
+    "WAITING": "queued_packets",
+}
 ROUTES: Columns = {
     "PREFIX": _prefix,
     "TABLE": "table",
@@ -66,6 +73,7 @@ DECISIONS: Columns = {
     "PATH": "path",
     "WHY": lambda row: row.get("reason") or row.get("route"),
 }
+_MAX_UPPERS = 8
 _COUNTERS = {
     "rejected": "Rejected messages",
     "fabric": "Refused fabric frames",
@@ -126,10 +134,27 @@ def status(
 
 
 @app.command()
-def ports(context: typer.Context, socket: Socket = None, _lab: InLab = None, as_json: Json = False) -> None:
+def ports(
+    context: typer.Context,
+    queues: Annotated[
+        bool, typer.Option("--queues", help="Show their qdiscs and classes, with the counts.")
+    ] = False,
+    socket: Socket = None,
+    _lab: InLab = None,
+    as_json: Json = False,
+) -> None:
     """The router's ports."""
+    if queues:
+        output.rows(wants_json(context, as_json), QUEUES, connect(context, socket).stream("queues"))
+        return
     found = list(connect(context, socket).stream("ports"))
     output.rows(wants_json(context, as_json), PORTS, found)
+    for port in found if not wants_json(context, as_json) else ():
+        uppers = port.get("uppers", [])
+        more = f" and {len(uppers) - _MAX_UPPERS:,} more" * (len(uppers) > _MAX_UPPERS)
+        facts = [f"belongs to {port.get('master')}"] * bool(port.get("master"))
+        if facts := facts + [f"carries {', '.join(uppers[:_MAX_UPPERS])}{more}"] * bool(uppers):
+            output.say(f"{port['name']} {', and '.join(facts)}")
     reasons: dict[str, list[str]] = {}
     for port in found if not wants_json(context, as_json) else ():
         for reason in port.get("reasons", []):

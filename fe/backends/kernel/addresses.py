@@ -34,7 +34,7 @@ class HeldAddresses:
 
     def is_answered(self, port: int, address: bytes, tentative: Container[bytes]) -> bool:
         """From any thread, as of the last `by_link`."""
-        held = self._requests.get((port, address)) or self._requests.get((0, address), ())
+        held = self._requests.get((port, address)) or self._requests.get((0, address), frozenset())
         return any(each not in tentative for each in held)
 
     def by_link(self) -> dict[int, list[bytes]]:

@@ -186,17 +186,12 @@ class KernelBackend(KernelTable):
             return self._stacked.apply(requests)
         if sort == Queues.new:
             return list(filter(None, map(self._shaping.apply, requests)))
+        if sort == BridgePorts.new:
+            return self._stacked.set_bridge_ports(requests, self.objects_of(sort))
         if sort == Labels.new:
             sysctl.load_mpls()
-        steps = {each: [kind.unwrapped(each)] for each in requests}
-        if isinstance(kind, BridgePorts):  # they go with a port's place in its bridge, and have no removal
-            held, new = {kind.key(e): e for e in self.objects_of(sort)}, {kind.key(e): e for e in requests}
-            steps = {e: kind.steps(held.get(key), e) for key, e in new.items() if not kind.is_gone(e)}
-        return [
-            refusal._replace(request=request)
-            for request, written in steps.items()
-            for refusal in self.netlink.write(written)[:1]
-        ]
+        written = ((each, self.netlink.write([kind.unwrapped(each)])) for each in requests)
+        return [refusal._replace(request=request) for request, refusals in written for refusal in refusals]
 
     def _catch_up_with_devices(self) -> None:
         if self._is_behind:

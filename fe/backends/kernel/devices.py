@@ -17,6 +17,7 @@ from fe.router.links import MirroredLinks, is_built, peer_of
 from forz import naming
 from forz.linux import sysctl
 from forz.mirror import device
+from forz.mirror.bridge_port import BridgePorts
 from forz.netlink import codec, links, stacking
 from forz.netlink.codec import BODY, U32
 from forz.netlink.links import HELPER_GROUP, NOARP, Link
@@ -25,6 +26,7 @@ from forz.replication.table import Refusal
 
 _VETH_PEER, _LARGEST_MTU = 1, 65535
 _OWN_TO_A_BRIDGE = {stacking.BRIDGE_SNOOPING: b"\0"}
+"""It gets the rest afterwards, since a kernel may show a default that it would refuse."""
 _IDENTITY = {VLAN: (1, 5), stacking.VXLAN: (1, 15)}
 """The settings that two devices of a kind cannot share. For any other tunnel they are its ends and keys."""
 _OF_A_TUNNEL = (2, 3, 4, 6, 7)
@@ -75,6 +77,19 @@ class StackedDevices:
                 self._host.progress()
             refusals += failed
         return list({each.request: each for each in reversed(refusals)}.values())
+
+    def set_bridge_ports(self, requests: list[bytes], held: list[bytes]) -> list[Refusal]:
+        """They go with a port's place in its bridge, so a removal has nothing to do."""
+        kind, refusals = BridgePorts(), []
+        old, new = ({kind.key(each): each for each in found} for found in (held, requests))
+        for key, request in ((key, each) for key, each in new.items() if not kind.is_gone(each)):
+            if key not in old:
+                bridge = self._inner.get(codec.number(kind.attributes(request).get(links.MASTER, b"")))
+                code = errno.EOPNOTSUPP if bridge and not is_built(bridge) else errno.ENODEV
+                refusals.append(Refusal(request, code, "it is in no bridge here"))
+            elif failed := self._inner.netlink.write(kind.steps(old[key], request)):
+                refusals.append(failed[0]._replace(request=request))
+        return refusals
 
     def _wanted(self, request: bytes) -> Link:
         wanted = Link.parse(request)
@@ -131,7 +146,7 @@ class StackedDevices:
         found = {links.IFNAME: codec.c_string(wanted.name), links.GROUP: U32.pack(HELPER_GROUP)}
         found |= {links.LINK: U32.pack(wanted.parent)} if wanted.parent else {}
         found |= {links.ADDRESS: wanted.mac} if wanted.mac else {}
-        settings = codec.attributes(wanted.details) | (_OWN_TO_A_BRIDGE if wanted.kind == BRIDGE else {})
+        settings = _OWN_TO_A_BRIDGE if wanted.kind == BRIDGE else codec.attributes(wanted.details)
         found[links.LINKINFO] = (
             self._pair(wanted.index) if wanted.kind == BOND else links.info(wanted.kind, settings)
         )
@@ -146,7 +161,9 @@ class StackedDevices:
             sysctl.write(namespace, dict.fromkeys(sysctl.BRIDGE_FIREWALL, "0"))
         elif wanted.kind == BOND:
             sysctl.write(namespace, {f"ipv6/conf/{peer_of(wanted.index)[1]}/disable_ipv6": "1"})
-        self._finish(Link.parse(self._inner.raw(wanted.index)), wanted)
+        if not self._is_adapted(Link.parse(self._inner.raw(wanted.index)), wanted):
+            self._inner.delete(wanted.index)
+            raise OSError(errno.EOPNOTSUPP, "this kernel does not take its settings")
 
     def _pair(self, bond: int) -> bytes:
         index, name = peer_of(bond)

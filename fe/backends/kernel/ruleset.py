@@ -11,6 +11,7 @@ from fe.router import lanes, policers
 from fe.router.links import BULK, URGENT
 from fe.router.nftables import TABLE
 from fe.router.policers import RATES
+from forz import naming
 from forz.netlink import describe
 from forz.netlink.addresses import Address
 from forz.netlink.stacking import BOND, BRIDGE, MACVLAN, VRF, Outer
@@ -91,7 +92,7 @@ def _police(name: str, key: str) -> str:
 
 def _policers(sink: _Sink) -> Iterable[str]:
     key = sink.key
-    mark, unmark = ("meta mark set meta iif", "meta mark set 0") if sink.is_shared else ("", "")
+    mark, unmark = ("meta mark set meta iif map @indexes", "meta mark set 0") if sink.is_shared else ("", "")
     for name, rate in (RATES | {"asking": RATES["neighbor"]}).items():
         yield f"limit {name}{key} {{ rate over {rate}/second burst {policers.burst(rate)} packets }}"
     for name in RATES:
@@ -137,6 +138,9 @@ def _on_devices(name: str, hook: str, names: list[str], action: str) -> Iterable
 
 def _uppers(filters: list[Filter], paths: Paths, layout: Layout) -> Iterable[str]:
     tentative = [each.local for each in map(Address.parse, paths.tentative) if each.index in layout.built]
+    if layout.uppers:  # nft takes no index for a mark
+        pairs = _set(f"{each} : {each}" for each in sorted({naming.LOOPBACK, *layout.built}))
+        yield f"map indexes {{ type iface_index : mark; elements = {pairs}; }}"
     for base, seats in layout.uppers.items():
         key = f"_over{base}"
         yield from _policers(_Sink(key, URGENT[1], BULK[1], is_shared=True))
