@@ -94,6 +94,7 @@ class ControlElement:
             peers,
             self._placement.placed,
             lambda: feed.leader.log.head,
+            lambda: feed.watch.by_the_ce,
         )
         self._services = self._placement.services = (
             BfdService(context, settings.bfd_dplane),

@@ -1,6 +1,6 @@
 """The shape of a service on a CE, and the little that it may know of the daemon around it."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -48,6 +48,8 @@ class Context:
     """Waits until every FE that is present has taken its part as it is now, or raises ForzError."""
     changes: Callable[[], int]
     """A number that grows whenever the router's tables may have changed."""
+    by_the_ce: Callable[[], Container[int]]
+    """The links whose frames no FE takes up their stack."""
 
 
 class Service:

@@ -34,7 +34,8 @@ class Intake:
         if self._ruleset is None and not sessions:
             return
         self._ruleset = self._ruleset or nftables.Ruleset(self._namespace, _TABLE)
-        rules = [
+        rules = [f"{lanes.TAGGED} accept", "meta pkttype other accept"]  # they have yet to reach their device
+        rules += [
             f"{name} saddr . {name} daddr . udp dport {{ {', '.join(sorted(flows[version]))} }} drop"
             for name, version in (("ip", 4), ("ip6", 6))
             if flows[version]

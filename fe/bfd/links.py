@@ -28,7 +28,10 @@ class LinkFinder:
         port, neighbor = session.port, peer
         if session.kind == MULTIHOP:
             way = self._lookups.trace(Packet(peer))
-            port, neighbor = way.index if way.action == "forward" else session.port, way.via or peer
+            port, neighbor = (
+                way.index if way.action == "forward" and way.index in self._ports else session.port,
+                way.via or peer,
+            )
         source = ipaddress.ip_address(session.local).packed if session.local else self._source(port, peer)
         mac, link = self._macs.get((port, neighbor), b""), self._ports.get(port)
         if link and session.kind != MICRO and (session.kind == MULTIHOP or not is_up):

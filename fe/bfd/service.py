@@ -12,7 +12,10 @@ from fe.bfd.links import LinkFinder
 from fe.oam import messages
 from fe.oam.client import EngineClient
 from fe.oam.messages import Lldp, LldpNeighbor, Placed, Reply
+from fe.router.links import is_built
 from fe.service import Assigned, Context, Service
+from forz.netlink import stacking
+from forz.netlink.links import Link
 from forz.protocol import services
 from forz.protocol.declared import MICRO, MULTIHOP, BfdSession
 from forz.protocol.frames import OFFLOAD_BYTES
@@ -38,6 +41,7 @@ class BfdService(Service):
         self._placed: dict[str, Placed] = {}
         self._states: dict[str, BfdState] = {}
         self._refused: dict[str, str] = {}
+        self._devices: dict[int, Link] = {}
         self._system = ""
         self._lldp: Lldp | None = Lldp()
         """What the engine has been told, if that is known."""
@@ -80,7 +84,8 @@ class BfdService(Service):
 
     def _place(self, now: float) -> float:
         ports = self._context.ports()
-        finder = LinkFinder(self._context.lookups, ports)
+        self._devices = self._own_links()
+        finder = LinkFinder(self._context.lookups, self._devices)
         for key, session in self._wanted.items():
             is_up = key in self._states and self._states[key].state == "up"
             placed = finder.place(session, self._placed.get(key), is_up=is_up)
@@ -88,12 +93,21 @@ class BfdService(Service):
                 self._placed[key] = placed
                 self._refused.pop(key, None)
                 self._engine.send(messages.SetSession(key, placed))
-        self._intake.follow(list(self._placed.values()), ports.values())
+        used = {*ports, *(each.port for each in self._placed.values())}
+        self._intake.follow(list(self._placed.values()), (e for i, e in self._devices.items() if i in used))
         listed = [(index, link.name, link.mac.hex()) for index, link in ports.items()]
         if (lldp := Lldp(self._system, listed) if self._system else Lldp()) != self._lldp:
             self._lldp = lldp
             self._engine.send(messages.SetLldp(lldp))
         return now + (_SOON if finder.is_resolving else _LATER) * (1 + len(self._wanted) / 200)
+
+    def _own_links(self) -> dict[int, Link]:
+        """This FE's ports, and the VLANs and macvlans on them."""
+        known, fe = {link.index: link for link in self._context.devices.all()}, self._context.options.id
+        uppers = {
+            i: link for i, link in known.items() if is_built(link) and stacking.owner_of(i, known) == fe
+        }
+        return {**self._context.ports(), **uppers}
 
     def _heard(self, reply: Reply) -> None:
         if isinstance(reply, messages.Punt):
@@ -131,7 +145,8 @@ class BfdService(Service):
 
     def _describe(self, state: BfdState) -> BfdNews:
         session, placed = self._wanted[state.key], self._placed.get(state.key)
-        link = self._context.ports().get(placed.port if placed else session.port)
+        index = placed.port if placed else session.port
+        link = self._context.ports().get(index) or self._devices.get(index)
         return BfdNews(
             **msgspec.structs.asdict(state),
             fe=self._context.options.name,

@@ -27,6 +27,8 @@ SENT = 0x466F727A
 """The mark of a frame that has passed its egress rules already, on another element."""
 BACK_DOWN = SENT + 1
 """The mark of a frame that goes down its stack again, to take its port's lane."""
+TAGGED = "@ll,96,16 { 0x8100, 0x88a8 } @ll,112,16 & 0xfff != 0"
+"""For a VLAN, and not only with a priority."""
 _ASKED_SECONDS = 600
 
 

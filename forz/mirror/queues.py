@@ -56,8 +56,13 @@ class Queues(Wrapped):
         return codec.index_of(request)
 
     def notice(self, note: bytes, memory: Memory) -> Notice:
-        """A comparison brings it. Linux also announces the default qdiscs that go with a link."""
-        part = Part.parse(note)
-        is_hook = (part.parent | 0xF) == (tc.HOOKS | 0xF) and part.parent != tc.ROOT
-        is_set = part.handle or part.type == tc.FILTER
-        return Notice(b"", Effect.UNSURE if naming.is_port(part.link) and is_set and not is_hook else 0)
+        """A comparison brings it. One notification may have both a qdisc that goes and one that comes."""
+        return Notice(
+            b"", Effect.UNSURE if any(map(_is_of_a_tree, map(Part.parse, codec.split(note)))) else 0
+        )
+
+
+def _is_of_a_tree(part: Part) -> bool:
+    """Linux also announces the default qdiscs that go with a link."""
+    is_hook = part.parent >> 4 == tc.HOOKS >> 4 and part.parent != tc.ROOT
+    return naming.is_port(part.link) and bool(part.handle or part.type == tc.FILTER) and not is_hook

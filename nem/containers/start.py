@@ -150,6 +150,12 @@ class Node:
     def _configure(self, config: Config) -> None:
         if config.nftables:
             self._run("nft", "-f", config.files.get("nftables", "-"), given=config.nftables + "\n")
+        for words in config.devices:
+            try:
+                self._run("ip", "link", *words)
+            except ForzError as error:
+                if "File exists" not in str(error):  # as when another CE has made it
+                    raise
         for name, addresses in config.addresses.items():
             for address in addresses:
                 self._run("ip", "address", "replace", address, "dev", name, *["nodad"] * (":" in address))

@@ -69,16 +69,20 @@ def microseconds(section: Section, key: str, least: float, default: float) -> in
 
 def _bfd(section: Section, ports: Mapping[str, str]) -> list[BfdSession]:
     section.allow(
-        "peer", "local", "port", "bundle", "multihop", "least_ttl", "interval_ms", "receive_ms", "multiplier",
+        "peer", "local", "port", "device", "bundle", "multihop", "least_ttl", "interval_ms", "receive_ms", "multiplier",
         "passive", "shutdown", "authentication", "key_id", "key", "echo_ms", "control",
     )  # fmt: skip
     peer, local = address(section, "peer"), address(section, "local") if "local" in section.values else None
     members, multihop = section.texts("bundle"), section.get("multihop", bool, False)
-    if sum(map(bool, (members, multihop, "port" in section.values))) > 1:
-        raise section.error("", "a session has only one of port, bundle and multihop.")
+    if sum(map(bool, (members, multihop, "port" in section.values, "device" in section.values))) > 1:
+        raise section.error("", "a session has only one of port, device, bundle and multihop.")
     if (members and not local) or (local and local.version != peer.version):
         raise section.error("local", f"must be the router's own IPv{peer.version} address for this session.")
-    if peer.version == 6 and peer.is_link_local and not (members or "port" in section.values):
+    if (
+        peer.version == 6
+        and peer.is_link_local
+        and not (members or section.values.keys() & {"port", "device"})
+    ):
         raise section.error("port", "a link-local peer needs one.")
     echo = microseconds(section, "echo_ms", 10, 100) if "echo_ms" in section.values else 0
     control, key = section.get("control", bool, True), section.get("key", str, "")
@@ -105,9 +109,25 @@ def _bfd(section: Section, ports: Mapping[str, str]) -> list[BfdSession]:
         echo=echo,
         control=control,
     )
+    if "device" in section.values:
+        return [replace(session, interface=_device(section, "device", ports))]
+    if isinstance(section.values.get("bundle"), str):  # a bond, unless it is a bundle of one port
+        return [replace(session, interface=_device(section, "bundle", ports))]
     where = "bundle" if members else "port"
     named = members or ([section.get("port", str).strip()] if "port" in section.values else [])
     return [replace(session, interface=port(section, where, each, ports)) for each in named] or [session]
+
+
+def _device(section: Section, key: str, ports: Mapping[str, str]) -> str:
+    """Only the running CE knows whether there is one."""
+    name = section.get(key, str).strip()
+    if name in ports or ":" in name:
+        return port(section, key, name, ports)
+    if naming.interface_name(name, "") != name:
+        raise section.error(
+            key, f"'{name}' cannot name a device: use up to 15 letters and digits, as in bond0."
+        )
+    return name
 
 
 def address(

@@ -215,6 +215,8 @@ class Lab:
         node = self.node(name)
         for interface in self.spec.interfaces(name):
             wiring.set_up(node, interface)
+        for words in config.devices:
+            node.run("ip", "link", *words)
         for interface, addresses in config.addresses.items():
             wiring.add_addresses(node, interface, addresses)
         for route in config.routes:

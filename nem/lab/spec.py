@@ -31,7 +31,7 @@ _ROUTER_KEYS = (*router.KEYS, "nem")
 TEXTS = ("frr", "bird", "nftables")
 """Each is given in the lab file, or by KEY_file in a file of its own."""
 MAX_TEXT = 256 * 2**20
-_CONFIG_KEYS = ("addresses", "routes", *TEXTS, *(f"{key}_file" for key in TEXTS))
+_CONFIG_KEYS = ("devices", "addresses", "routes", *TEXTS, *(f"{key}_file" for key in TEXTS))
 HOST_KEYS = ("forwarding", "radio", *_CONFIG_KEYS)
 ELEMENT_KEYS = {CE: ("flags", "bfd_offload", *_CONFIG_KEYS), FE: ("flags",)}
 """Beyond those of a router file."""
@@ -44,6 +44,8 @@ class Config:
 
     addresses: dict[str, list[str]] = field(default_factory=dict)
     routes: list[list[str]] = field(default_factory=list)
+    devices: list[list[str]] = field(default_factory=list)
+    """The arguments of each `ip link` command."""
     frr: str = ""
     bird: str = ""
     nftables: str = ""
@@ -242,8 +244,23 @@ def _text(section: Section, key: str, files: dict[str, str]) -> str:
         raise section.error(f"{key}_file", str(error)) from None
 
 
+def _device(section: Section, text: str) -> list[str]:
+    words = text.split()
+    if len(words) < 3 or words[0] not in ("add", "set") or any("netns" in word for word in words):
+        raise section.error(
+            "devices",
+            f"'{text}' is not what follows 'ip link' to add or set a device here, as in 'add lan type bridge'.",
+        )
+    return words
+
+
+def _made_by(words: list[str]) -> str:
+    return words[words.index("name") + 1] if "name" in words[:-1] else words[1 + (words[1] == "dev")]
+
+
 def read_config(section: Section, interfaces: list[str], warnings: list[str]) -> Config:
-    config = Config()
+    config = Config(devices=[_device(section, text) for text in section.texts("devices")])
+    interfaces = interfaces + [_made_by(words) for words in config.devices if words[0] == "add"]
     config.frr, config.bird, config.nftables = (_text(section, key, config.files) for key in TEXTS)
     for name in dict.fromkeys(_FRR_INTERFACE.findall(config.frr)):
         if name not in ("lo", *interfaces):

@@ -12,7 +12,6 @@ from ce.services.base import Context
 from ce.services.bfd import bfdd, ports
 from ce.services.bfd.bfdd import HEADER, Request
 from ce.services.bfd.ports import PortFinder
-from forz import naming
 from forz.errors import ForzError, explain
 from forz.protocol import services
 from forz.protocol.declared import BfdSession
@@ -140,6 +139,7 @@ class Offload:
 
     async def _tell(self) -> None:
         self._placed, self._unplaced = {}, []
+        self._finder.read_ports()
         for discriminator, (session, interface) in self._requests.items():
             named = self._context.devices.find(interface) if interface and not session.port else None
             if placed := self._finder.place(
@@ -153,7 +153,7 @@ class Offload:
         runs = self._context.reach.present()
         self._problems = {fe: each for fe, each in self._problems.items() if fe in runs}
         for fe, run in runs.items():
-            own = [each for each in sessions if naming.owner_of(each.port) == fe]
+            own = [each for each in sessions if self._finder.owner_of(each.port) == fe]
             if self._told.get(fe) != (run, own, whole) and await self._hand_over(fe, own, whole):
                 self._told[fe] = (run, own, whole)
 

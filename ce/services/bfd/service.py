@@ -5,7 +5,6 @@ from dataclasses import replace
 from ce.services.base import Context, Service
 from ce.services.bfd import ports
 from ce.services.bfd.offload import Offload
-from forz import naming
 from forz.protocol import services
 from forz.protocol.declared import BfdSession, Declared
 from forz.protocol.messages import News
@@ -19,7 +18,7 @@ _MANY = 50
 class BfdService(Service):
     def __init__(self, context: Context, bfdd_socket: str) -> None:
         self._journal, self._reach = context.journal, context.reach
-        self._finder = ports.PortFinder(context.devices)
+        self._finder = ports.PortFinder(context.devices, context.by_the_ce)
         self._offload = Offload(context, self._finder, bfdd_socket) if bfdd_socket else None
         self._declared = Declared()
         self._changes, self._placed_at = context.changes, -1
@@ -35,14 +34,14 @@ class BfdService(Service):
             return
         if self._declared.bfd:
             self._finder.read_ports()
-        found = [(each, self._finder.place(each)) for each in self._declared.bfd]
-        self._placed = [placed for _, placed in found if placed]
+        found = [(each, self._finder.place_each(each)) for each in self._declared.bfd]
+        self._placed = [each for _, placed in found for each in placed]
         self._unplaced = [each for each, placed in found if not placed]
         self._placed_at = changes
 
     def assign(self, fe: int, part: Declared) -> Declared:
         """Every FE hears of those with no port, in case it runs one already."""
-        own = [each for each in self._placed if naming.owner_of(each.port) == fe]
+        own = [each for each in self._placed if self._finder.owner_of(each.port) == fe]
         return replace(part, bfd=own + self._unplaced, lldp=self._declared.lldp)
 
     def hear(self, news: News) -> None:

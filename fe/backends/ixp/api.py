@@ -4,7 +4,7 @@ A device forwards plain unicast IP. Whatever it cannot forward, for any reason, 
 arrived. Each call takes effect before it returns, and a packet meets an entry whole: old or new.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -116,6 +116,14 @@ class WarningDevice(Protocol):
 
     def warnings(self) -> list[str]:
         """Sentences for `forz status`. It is asked often."""
+
+
+@runtime_checkable
+class StackingDevice(Protocol):
+    """A device that also forwards what arrives on VLANs and in VRFs, by the kernel's own tables."""
+
+    def set_stacked(self, receivers: Mapping[int, bool], senders: Collection[int]) -> None:
+        """Links by their index. Each receiver has whether its check of the source is strict."""
 
 
 @runtime_checkable

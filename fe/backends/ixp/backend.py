@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from fe.backends.contract import Decision, Host, Packet, Paths, is_real_port, leaving_by
-from fe.backends.ixp import exceptions
-from fe.backends.ixp.api import LOOSE, STRICT, Device, LabelDevice, Match, Port, WarningDevice
+from fe.backends.ixp import exceptions, stacked
+from fe.backends.ixp.api import LOOSE, STRICT, Device, LabelDevice, Match, Port, StackingDevice, WarningDevice
 from fe.backends.ixp.hops import NextHops
 from fe.backends.ixp.layer2 import Layer2
 from fe.backends.ixp.mirror import Mirror
@@ -52,6 +52,13 @@ def _families(request: bytes) -> tuple[int, ...]:
     return (request[BODY],) if codec.class_of(request) in _OF_ONE_FAMILY else (INET, INET6)
 
 
+def _needs_translating(request: bytes) -> bool:
+    """At once. A change to a stacked device leaves all packets to Linux until the next dump, which translates."""
+    kind = kinds.of(request)
+    is_elsewhere = kind.link_of(request) and not naming.is_port(kind.link_of(request))
+    return kind.new != codec.NEWNEIGH and not (is_elsewhere and kinds.moves_routes(request))
+
+
 class IxpBackend(KernelBackend):
     def __init__(self, host: Host) -> None:
         self.device: Device = DEVICES.load(host.device)(host)
@@ -69,6 +76,7 @@ class IxpBackend(KernelBackend):
         )
         self._device_says: list[str] = []
         self._checks_sources = False
+        self._stacked_links: tuple[dict[int, bool], set[int]] = {}, set()
         self._faults: list[Finding] = []
         self._backlogs: dict[int, deque[bytes]] = {family: deque() for family in ADDRESS_BYTES}
         """Routes of a first snapshot, which the device has and the kernel has yet to get. Compressed."""
@@ -141,6 +149,11 @@ class IxpBackend(KernelBackend):
     def trace(self, packet: Packet) -> Decision:
         self._layer2.read()
         port = packet.port or ingress_of(self._host, packet.source)
+        if port and (not naming.is_port(port) or (port in self._links and self._links[port].master)):
+            found, (receivers, senders) = super().trace(packet), self._stacked_links
+            return replace(
+                found, path="fast" if port in receivers and found.mac and found.index in senders else "slow"
+            )
         ours = not port or naming.owner_of(port) == self._host.id
         verdict = self.device.look_up(packet.destination, packet.source, port if ours or packet.port else 0)
         foreign_rules = not ours and self._has_rules[INET if len(packet.destination) == 4 else INET6]
@@ -211,7 +224,7 @@ class IxpBackend(KernelBackend):
             refusals += (failed := super()._apply(batch, retry))
             if family:
                 self._mirrors[family].take(batch, frozenset(each.request for each in failed))
-            elif any(codec.class_of(each) != codec.NEWNEIGH for each in batch):
+            elif any(map(_needs_translating, batch)):
                 self._translate()
         self._changed = time.monotonic()
         self._publish()
@@ -295,6 +308,12 @@ class IxpBackend(KernelBackend):
             if family == INET and self._checks_sources:
                 self._matches[family] += exceptions.backwards(exceptions.for_rules(ruled, every))
         self.device.set_ports(ports)
+        if isinstance(self.device, StackingDevice):
+            is_off = "needs" in self._limits or self._punt.filters
+            rp_filter = int(self._settings.get("ipv4/conf/all/rp_filter", 0))
+            chosen = stacked.choose(self._host, links, self._punt.paths, self.addresses(), rp_filter)
+            self._stacked_links = ({}, set()) if is_off else chosen
+            self.device.set_stacked(*self._stacked_links)
         self._publish()
 
     def _port(self, link: Link, *, has_address: bool) -> Port:

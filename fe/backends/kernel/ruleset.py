@@ -49,7 +49,6 @@ _OWN_IN_A_VRF = (
 )
 """Before Linux 6.16 only the lookup of a way out knows the VRF, and it finds none for an address of its own."""
 _OTHER = {"ip": "ip6", "ip6": "ip"}
-_TAGGED = "@ll,96,16 { 0x8100, 0x88a8 } @ll,112,16 & 0xfff != 0 accept"
 _SPANNING_TREE, _SLOW_PROTOCOLS = "01:80:c2:00:00:00", "01:80:c2:00:00:02"
 _LINK_CONTROL = "01:80:c2:00:00:00-01:80:c2:00:00:0f"
 _BY_TOS = [f"ip dscp & 6 == {dscp} meta priority set 0:{band}" for dscp, band in ((2, 2), (4, 6), (6, 4))]
@@ -182,7 +181,7 @@ def _arrival(
     if seat.kind in (VRF, LOOPBACK):  # only what is for the router comes to a VRF's device
         yield f"{'fib daddr type local' * (seat.kind == LOOPBACK)} {punt}"
         return
-    yield from [_TAGGED] * seat.has_vlans
+    yield from [f"{lanes.TAGGED} accept"] * seat.has_vlans
     if not filters and not paths.exits and seat.master != VRF:
         yield from _PLAIN_TRANSIT
     yield f"meta pkttype {'!= host' if seat.kind == MACVLAN else 'other'} accept"  # its lower device has had it

@@ -5,7 +5,7 @@ A new daemon loads its own, empty, and swaps them in: every packet is then an ex
 
 import socket
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class BpfDevice:
         self._trie, self._memory = Trie(*self._arrays), Memory(loaded, host.id)
         self._ask = loaded.program("forz_ask")
         self._ports: dict[int, Port] = {}
+        self._stacked: dict[int, int] = {}
         self._hooks = Hooks(host.inner, loaded)
         self.capacity = Capacity(
             host.device_capacity or _ROUTES,
@@ -58,6 +59,15 @@ class BpfDevice:
             if port.sends:
                 flags |= memory.SENDS | (memory.HAS_XDP if self._hooks.kinds.get(port.index) == XDP else 0)
             self._memory.set_port(port.index, port.mac, port.mtu, flags)
+
+    def set_stacked(self, receivers: Mapping[int, bool], senders: Collection[int]) -> None:
+        wanted = dict.fromkeys(senders if receivers else (), memory.SENDS)
+        for index, is_strict in receivers.items():
+            wanted[index] = wanted.get(index, 0) | memory.RECEIVES_IPV4 | memory.STRICT * is_strict
+        for index in (i for i in wanted | self._stacked if wanted.get(i) != self._stacked.get(i)):
+            self._memory.stacked.set(U32.pack(index), wanted.get(index))
+        self._stacked = wanted
+        self._hooks.follow_stacked(receivers.keys())
 
     def update_routes(self, family: int, changes: Mapping[int, int | None]) -> None:
         if not self._hooks.has_routes:

@@ -25,7 +25,11 @@ MEMORY(ports, struct port, 32768);
 MEMORY(exceptions, struct exceptions, 2);
 MAP(routes6, BPF_MAP_TYPE_LPM_TRIE, struct prefix6, u32, 1 << 22, BPF_F_NO_PREALLOC);
 MAP(hosts, BPF_MAP_TYPE_HASH, struct host, u32, 65536, BPF_F_NO_PREALLOC);
+MAP(stacked, BPF_MAP_TYPE_HASH, u32, u32, 65536, BPF_F_NO_PREALLOC); /* flags, by a link's index */
 MAP(counters, BPF_MAP_TYPE_PERCPU_ARRAY, u32, u64, 4, 0);
+
+static long (*const fib_lookup)(void *, struct bpf_fib_lookup *, int, u32) = (void *)BPF_FUNC_fib_lookup;
+static long (*const redirect_neigh)(u32, struct bpf_redir_neigh *, int, u64) = (void *)BPF_FUNC_redirect_neigh;
 
 struct ipv4 { u8 version, tos; u16 length, id, fragment; u8 ttl, protocol; u16 check; u32 source, destination; };
 struct ipv6 { u32 version; u16 length; u8 protocol, ttl; u32 source[4], destination[4]; };
@@ -284,8 +288,61 @@ INLINE int count(int fate)
 INLINE int from_port(struct __sk_buff *skb, u32 ifindex)
 {
     struct packet p = {FROM(skb), .size = skb->len, .segment = skb->gso_size, .ingress = PORT_NUMBER(ifindex)};
-    int fate = count(skb->vlan_present ? LOCAL : forward(&p));
+    int fate = skb->vlan_present ? LOCAL : count(forward(&p));
     return fate == FAST ? redirect(p.egress, 0) : fate == DROPPED ? TC_DROP : TC_PASS;
+}
+
+/* On a VLAN, or on a port in a VRF. Linux's own tables decide, and the rest of its forwarding is skipped. */
+SEC("tc") int forz_stacked(struct __sk_buff *skb)
+{
+    struct packet p = {FROM(skb), .size = skb->len, .segment = skb->gso_size};
+    u32 ifindex = skb->ifindex, *in = lookup(&stacked, &ifindex);
+    u8 *frame = p.data;
+    if (!in || !(*in & RECEIVES_IPV4) || skb->pkt_type || skb->vlan_present || skb->mark)
+        return TC_PASS;
+    u32 flags = *in;
+    int fate = skb->protocol == NET16(IPV4) ? read_ipv4(&p) : skb->protocol == NET16(IPV6) ? read_ipv6(&p) : LOCAL;
+    u32 size = p.segment ? p.segment + p.headers : p.length;
+    if (fate != FAST || (void *)(frame + 34) > p.end || size > 0xffff || p.length < 20 || p.length + 14 > p.size)
+        return TC_PASS;
+    u8 *ttl = p.six ? frame + 21 : frame + 22;
+    if (*ttl <= 1 || (p.six && p.headers == 40 && frame[20] != 58)) /* its ports may be behind other headers */
+        return TC_PASS;
+
+    struct bpf_fib_lookup way = {.family = p.six ? 10 : 2, .tot_len = size, .ifindex = ifindex};
+    way.l4_protocol = p.six ? frame[20] : frame[23];
+    if (p.ports) {
+        u32 ports = p.ports - way.l4_protocol;
+        way.sport = ports, way.dport = ports >> 16;
+    }
+    if (p.six)
+        way.flowinfo = *(u32 *)(frame + 14) & NET32(0x0fffffff);
+    else
+        way.tos = frame[15];
+    struct bpf_fib_lookup back = way;
+    __builtin_memcpy(way.ipv6_src, &p.source, 16);
+    __builtin_memcpy(way.ipv6_dst, &p.destination, 16);
+    if (fib_lookup(skb, &way, sizeof(way), 0) != BPF_FIB_LKUP_RET_SUCCESS || way.ifindex == ifindex)
+        return TC_PASS;
+    u32 egress = way.ifindex, *out = lookup(&stacked, &egress);
+    if (!out || !(*out & SENDS))
+        return TC_PASS;
+    if (!p.six) { /* Linux judges a source that is the router's own, or that has no way back */
+        u16 port = back.sport;
+        back.ifindex = egress, back.tot_len = 20, back.sport = back.dport, back.dport = port;
+        back.ipv4_src = p.destination.word[0], back.ipv4_dst = p.source.word[0];
+        long found = fib_lookup(skb, &back, sizeof(back), 0);
+        if ((found != BPF_FIB_LKUP_RET_SUCCESS && found != BPF_FIB_LKUP_RET_NO_NEIGH) ||
+            (flags & STRICT && back.ifindex != ifindex))
+            return TC_PASS;
+        u32 check = *(u16 *)(frame + 24) + NET16(0x0100);
+        *(u16 *)(frame + 24) = check + (check >= 0xffff);
+    }
+    *ttl -= 1;
+    struct bpf_redir_neigh next = {.nh_family = way.family};
+    __builtin_memcpy(next.ipv6_nh, way.ipv6_dst, 16);
+    count(FAST);
+    return redirect_neigh(egress, &next, sizeof(next), 0); /* so that the kernel sees its neighbour in use */
 }
 
 SEC("tc") int forz_tc(struct __sk_buff *skb) { return from_port(skb, skb->ifindex); }

@@ -5,7 +5,7 @@ tried, a refusal stands until the port's MTU changes, and a change of carrier ne
 """
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 
 from fe.backends.ixp.api import Port
 from fe.backends.ixp.bpf import libbpf
@@ -13,6 +13,7 @@ from forz.linux import xdp
 from forz.linux.devices import Devices
 from forz.linux.ethtool import VLAN_STRIPPING, Ethtool
 from forz.netlink.links import Link
+from forz.netlink.stacking import VLAN, VRF
 
 TC, XDP = "tc", "xdp"
 _NO_XDP = ("veth",)
@@ -29,6 +30,8 @@ class Hooks:
         """Until then it may yet get labels, and a port that is up is not disturbed for nothing."""
         self._devices, self._namespace = devices, devices.netlink.namespace
         self._tc, self._xdp = loaded.program("forz_tc"), loaded.program("forz_xdp")
+        self._routed = loaded.program("forz_stacked")
+        self._stacked: set[int] | None = None
         self._ethtool = Ethtool(self._namespace)
         self._seen: dict[int, tuple[bool, int, bool, bool]] = {}
         self._refused: dict[int, tuple[int, str]] = {}
@@ -50,6 +53,19 @@ class Hooks:
                 self.kinds[index] = self._choose(link)
             self._seen[index] = state
 
+    def follow_stacked(self, receivers: Set[int]) -> None:
+        """An earlier run's program goes too, since it has a map of its own."""
+        if self._stacked is None:
+            known = (link for link in self._devices.all() if link.kind == VLAN or link.master_kind == VRF)
+            for index in {link.index for link in known} - receivers - self.kinds.keys():
+                libbpf.detach(self._namespace, index)
+        before, self._stacked = self._stacked or set(), set(receivers)
+        for index in before - receivers - self.kinds.keys():
+            libbpf.detach(self._namespace, index)
+        for index in receivers - before:
+            with contextlib.suppress(OSError):  # it has just gone
+                self._routed.attach(self._namespace, index)
+
     def warnings(self) -> list[str]:
         return [warning for index, (_, warning) in self._refused.items() if index in self.kinds]
 
@@ -58,8 +74,12 @@ class Hooks:
         for index in self.kinds:
             with contextlib.suppress(OSError):
                 self._tc.attach(self._namespace, index)
+        for index in self._stacked or ():
+            with contextlib.suppress(OSError):
+                self._routed.attach(self._namespace, index)
 
     def close(self) -> None:
+        self.follow_stacked(set())
         for index in self.kinds:
             libbpf.detach(self._namespace, index)
             xdp.detach(self._devices, index)

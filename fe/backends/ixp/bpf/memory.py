@@ -78,6 +78,7 @@ class Keyed:
 class Memory:
     def __init__(self, loaded: Object, fe: int) -> None:
         self.routes6, self._hosts = Keyed(loaded, "routes6"), Keyed(loaded, "hosts")
+        self.stacked = Keyed(loaded, "stacked")
         self._hops = Words(loaded, "next_hops", np.uint32, PATHS)
         self._adjacencies = Words(loaded, "adjacencies", np.uint64, 3, ours=2)
         self._ports = Words(loaded, "ports", np.uint64, 2)
@@ -163,7 +164,7 @@ class Memory:
 
     def audit(self) -> list[str]:
         tables = (self._hops, self._adjacencies, self._ports, self._exceptions, self.routes6, self._hosts)
-        return [fault for table in tables for fault in table.audit()]
+        return [fault for table in (*tables, self.stacked) for fault in table.audit()]
 
     def _hold(self, key: Key) -> int:
         self._users[key] += 1
