@@ -221,7 +221,7 @@ class ForwardingElement:
             self._backend.stations_message(message.payload)
 
     def _capabilities(self) -> list[str]:
-        """An FE that sends all its ports by the CE takes no frame up a stack, so the others must not either."""
+        """An FE that sends all its ports by the CE takes no frame up a stack, so no other may."""
         idle = stacking.CAPABILITY * self._treater.has_own_gaps
         return [each for each in self._backend.capabilities if each != idle] + self._shelf.lacks()
 

@@ -1,7 +1,7 @@
 """Decides which stacked devices the FEs run. Does no I/O.
 
 Links that are tied by a VLAN, a macvlan, a bond or a bridge form a *stack*, whose frames cannot be told apart
-before they have climbed it. So a stack runs on the FEs as a whole, or goes by the CE as a whole: its ports are
+before they climb it. So a stack runs on the FEs as a whole, or goes by the CE as a whole: its ports are
 diverted then, and its other links are exits. A VRF ties nothing, since it only chooses a table.
 """
 
@@ -108,7 +108,7 @@ class Stacks:
         return self._stacks[index]
 
     def widened(self, gaps: list[Gap]) -> tuple[list[Gap], set[int]]:
-        """These gaps may name any link. Returns gaps that name only ports, and all the links that are affected."""
+        """These gaps may name any link. Returns gaps that name only ports, and all affected links."""
         found, affected = [], set[int]()
         ports_of: dict[frozenset[int], list[int]] = {}
         for each in gaps:

@@ -21,7 +21,7 @@ _INDEX, _NAME = naming.HELPER_BASE + 2**24, "forz-in"
 
 
 class Injector:
-    """A frame is sent into a device of its own, with the index as its mark. A BPF program there redirects it."""
+    """A frame goes into a device of its own, with the index as its mark, where BPF redirects it."""
 
     def __init__(self, devices: Devices) -> None:
         self._devices = devices

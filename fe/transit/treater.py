@@ -63,7 +63,8 @@ class Standing:
         everything = bool(self.own) or any(not gap.ports for gap in certain)
         needs = frozenset(gap.unless for gap in self.gaps if gap.unless)
         return Paths(
-            everything, diverted, diverted | frozenset(self.exits), bool(self.closed), needs, self.reassembles,
+            everything, diverted, diverted | frozenset(self.exits), bool(self.closed), needs,
+            self.reassembles,
             bundles=tuple(self.bundles), spans=tuple(self.spans), shaped=frozenset(self.shaped),
         )  # fmt: skip
 

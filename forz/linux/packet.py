@@ -58,7 +58,7 @@ class Senders:
 
 
 class ToAnyLink:
-    """One socket for frames with an offload header. It asks no other part for a link, so any thread may use it."""
+    """One socket for frames with an offload header. It looks up no link, so any thread may use it."""
 
     def __init__(self, namespace: Namespace) -> None:
         self._socket = namespace.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK)

@@ -195,7 +195,7 @@ class Kind(ABC):
 
 
 class Wrapped(Kind):
-    """A kind whose kernel messages have a type that a core kind has too, or cannot be given to a kernel whole.
+    """A kind whose kernel messages share a type with a core kind, or cannot be given to a kernel whole.
 
     Its requests have a type of Forz's own, and the backend turns them into the kernel's. An FE that cannot
     only holds them, and the CE's treatment sends their traffic by the CE.

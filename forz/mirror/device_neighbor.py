@@ -16,7 +16,8 @@ class DeviceNeighbors(Wrapped):
     effect = 0
     watched = False
     examples = (
-        "ip link add upper link {port} up type macvlan && ip neighbor add 10.9.0.9 lladdr 02:00:00:00:00:09 dev upper",
+        "ip link add upper link {port} up type macvlan"
+        " && ip neighbor add 10.9.0.9 lladdr 02:00:00:00:00:09 dev upper",
         "ip link add lan up type bridge && ip link set {port} master lan && "
         "bridge fdb add 02:00:00:00:00:09 dev {port} master static",
     )

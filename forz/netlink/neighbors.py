@@ -38,7 +38,7 @@ class Neighbor:
 
     @property
     def is_host(self) -> bool:
-        """Whether this is about one IP host on one of the router's links, and not a group or a bridge's entry."""
+        """Whether this is about one IP host on a link of the router, and not a group or a bridge's entry."""
         is_routers = naming.LOOPBACK < self.index < naming.HELPER_BASE
         if len(self.address) != codec.ADDRESS_BYTES.get(self.family) or not is_routers:
             return False

@@ -69,8 +69,8 @@ def microseconds(section: Section, key: str, least: float, default: float) -> in
 
 def _bfd(section: Section, ports: Mapping[str, str]) -> list[BfdSession]:
     section.allow(
-        "peer", "local", "port", "device", "bundle", "multihop", "least_ttl", "interval_ms", "receive_ms", "multiplier",
-        "passive", "shutdown", "authentication", "key_id", "key", "echo_ms", "control",
+        "peer", "local", "port", "device", "bundle", "multihop", "least_ttl", "interval_ms", "receive_ms",
+        "multiplier", "passive", "shutdown", "authentication", "key_id", "key", "echo_ms", "control",
     )  # fmt: skip
     peer, local = address(section, "peer"), address(section, "local") if "local" in section.values else None
     members, multihop = section.texts("bundle"), section.get("multihop", bool, False)

@@ -249,7 +249,7 @@ def _device(section: Section, text: str) -> list[str]:
     if len(words) < 3 or words[0] not in ("add", "set") or any("netns" in word for word in words):
         raise section.error(
             "devices",
-            f"'{text}' is not what follows 'ip link' to add or set a device here, as in 'add lan type bridge'.",
+            f"'{text}' must follow 'ip link', and add or set a device here, as in 'add lan type bridge'.",
         )
     return words
 

@@ -196,7 +196,8 @@ def test_a_ports_classes_hold_the_traffic_of_every_fe(build, backend):
     lab.ce.forz("verify")
     assert "htb" in lab.fe2.run("tc qdisc show dev fe2-p1")
     lab.ce.run(
-        "tc filter add dev fe2-p1 parent 1: protocol ip prio 9 u32 match u32 0 0 action mirred egress mirror dev lo"
+        "tc filter add dev fe2-p1 parent 1: protocol ip prio 9 u32 match u32 0 0"
+        " action mirred egress mirror dev lo"
     )
     assert "does more than look at a packet's headers" in paths(lab)["fe2-p1"][0]
     lab.ce.run("tc qdisc del dev fe2-p1 root")

@@ -53,7 +53,7 @@ def _families(request: bytes) -> tuple[int, ...]:
 
 
 def _needs_translating(request: bytes) -> bool:
-    """At once. A change to a stacked device leaves all packets to Linux until the next dump, which translates."""
+    """At once. A change to a stacked device leaves all packets to Linux until the next dump."""
     kind = kinds.of(request)
     is_elsewhere = kind.link_of(request) and not naming.is_port(kind.link_of(request))
     return kind.new != codec.NEWNEIGH and not (is_elsewhere and kinds.moves_routes(request))

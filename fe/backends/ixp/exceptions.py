@@ -20,7 +20,7 @@ _HONOURED = OF_THE_FIRST_RELEASE - {
 
 
 def is_honoured(ability: str) -> bool:
-    """Whether the fast path is right with this in use. Neighbours, ICMP errors and labels are the kernel's work."""
+    """Whether the fast path is right with this in use. The kernel sees to neighbours, ICMP and labels."""
     is_kernels = any(
         word in ability for word in ("/neigh/", "arp", "icmp", "ndisc", "_na", "redirects", "mpls/")
     )

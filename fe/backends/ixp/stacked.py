@@ -1,4 +1,4 @@
-"""Chooses the VLANs and the VRFs' ports whose packets a device may forward. Leaving one out is always safe."""
+"""Chooses the VLANs and VRF ports whose packets a device may forward. Leaving one out is always safe."""
 
 from collections.abc import Mapping
 

@@ -36,7 +36,8 @@ def _chains(bundle: Bundle, members: list[Link], known: Mapping[int, Link]) -> I
     yield f"{_spread([each.name for each in own or members])}; }}"
     for link in (known[index] for index in bundle.members if index in known):
         if is_real_port(link) and nftables.is_plain(link):  # last, after the operator's own chains
-            yield f'chain in{link.index} {{ type filter hook ingress device "{link.name}" priority {-lanes.FIRST};'
+            hook = f'type filter hook ingress device "{link.name}" priority {-lanes.FIRST}'
+            yield f"chain in{link.index} {{ {hook};"
             yield f"{_spread([peer] * (link in own))}; }}"
 
 

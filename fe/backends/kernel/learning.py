@@ -1,4 +1,4 @@
-"""Tells the other elements what this FE's bridges learn. A bridge here sees only the frames of its own ports."""
+"""Tells the other elements what this FE's bridges learn, which see only the frames of its own ports."""
 
 import math
 import time

@@ -47,7 +47,7 @@ _OWN_IN_A_VRF = (
     "ip daddr @own4 fib daddr oif missing",
     "ip6 daddr @own6 fib daddr oif missing",
 )
-"""Before Linux 6.16 only the lookup of a way out knows the VRF, and it finds none for an address of its own."""
+"""Before Linux 6.16 only the lookup of a way out knows the VRF. It finds none for an own address."""
 _OTHER = {"ip": "ip6", "ip6": "ip"}
 _SPANNING_TREE, _SLOW_PROTOCOLS = "01:80:c2:00:00:00", "01:80:c2:00:00:02"
 _LINK_CONTROL = "01:80:c2:00:00:00-01:80:c2:00:00:0f"
@@ -184,7 +184,7 @@ def _arrival(
     yield from [f"{lanes.TAGGED} accept"] * seat.has_vlans
     if not filters and not paths.exits and seat.master != VRF:
         yield from _PLAIN_TRANSIT
-    yield f"meta pkttype {'!= host' if seat.kind == MACVLAN else 'other'} accept"  # its lower device has had it
+    yield f"meta pkttype {'!= host' if seat.kind == MACVLAN else 'other'} accept"  # the lower device had it
     yield f"arp operation reply goto copy{key}"
     yield f"meta protocol arp goto hear{key}"
     yield f"icmpv6 type nd-neighbor-advert goto copy{key}"

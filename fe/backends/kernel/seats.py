@@ -55,7 +55,8 @@ def arrange(fe: int, known: Mapping[int, Link], paths: Paths, addresses: Mapping
 
     def seat(link: Link, way_down: str = "") -> Seat:
         return Seat(
-            link.kind if link.kind in (MACVLAN, VRF) else "", BOND if link.index in bonded else link.master_kind,
+            link.kind if link.kind in (MACVLAN, VRF) else "",
+            BOND if link.index in bonded else link.master_kind,
             link.index in tagged, link.master in spanning, link.index in blocked, way_down,
         )  # fmt: skip
 

@@ -14,7 +14,7 @@ _KIND = Queues()
 
 
 class Shaping:
-    """Kernels describe one qdisc in slightly different ways, so each is compared with how it was when made."""
+    """Kernels describe one qdisc in different ways, so each is compared with how it was when made."""
 
     def __init__(self, host: Host) -> None:
         self._inner, self._netlink = host.inner, host.inner.netlink
