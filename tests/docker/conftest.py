@@ -1,5 +1,6 @@
 import pytest
 
+from tests import debian
 from tests.docker import engine
 
 
@@ -11,7 +12,7 @@ def docker():
         assert not started.run("docker", "ps", "--all", "--quiet")
 
 
-@pytest.fixture(params=engine.PYTHONS)
+@pytest.fixture(params=debian.PYTHONS)
 def release(request):
     """Of Debian, for the image's base."""
     return request.param

@@ -5,109 +5,32 @@ FORZ_TEST_ENGINE names a Debian release, such as forky, whose engine runs in pla
 """
 
 import contextlib
-import hashlib
 import json
 import os
 import re
 import subprocess
-import sys
 import tempfile
-import tomllib
 from pathlib import Path
 
+from tests import debian
+from tests.debian import ROOT
 from tests.lab.harness import eventually, running, unique_name
 
-ROOT = Path(__file__).parents[2]
-CACHE = Path.home() / ".cache/forz"
-PYTHONS = {"bookworm": "3.11", "trixie": "3.13"}
 ENGINE = os.environ.get("FORZ_TEST_ENGINE")
 COMPOSE = os.environ.get("FORZ_TEST_COMPOSE", "docker-compose")
 
-_MIRROR = """
-set -eu
-chroot "$1" apt-get install -y -qq --no-install-recommends --download-only {packages}
-mkdir "$1/srv/debs"
-mv "$1"/var/cache/apt/archives/*.deb "$1/srv/debs"
-(cd "$1/srv/debs" && apt-ftparchive packages . >Packages)
-rm -f "$1"/etc/apt/sources.list.d/*
-echo 'deb [trusted=yes] file:/srv/debs ./' >"$1/etc/apt/sources.list"
-printf '[global]\\nno-index = true\\nfind-links = /srv/wheels\\n' >"$1/etc/pip.conf"
-"""
 
-
-# The engine sees the same /tmp and checkout as its clients. Containers need a real root, which chroot is not.
-_IN_ANOTHER_ROOT = """
-set -eu
-root=$1 checkout=$2; shift 2
-mount --bind "$root" "$root"
-for path in /dev /proc /sys /tmp /run "$checkout"; do
-    mkdir -p "$root$path"
-    mount --rbind "$path" "$root$path"
-done
-cd "$root"
-pivot_root . mnt
-umount -l /mnt
-exec "$@"
-"""
-
-
-def _cached(name, *inputs):
-    CACHE.mkdir(parents=True, exist_ok=True)
-    return CACHE / f"{hashlib.sha256(repr(inputs).encode()).hexdigest()[:12]}-{name}"
-
-
-def debian(more=(), release="bookworm"):
+def _base_archive(release):
     packages = re.search(r'ARG PACKAGES="(.*?)"', (ROOT / "docker/Dockerfile").read_text(), re.S)[1]
-    hook = _MIRROR.format(packages=" ".join([*packages.replace("\\", "").split(), *more]))
-    archive = _cached(f"{release}.tar", hook)
-    if not archive.exists():
-        partial = archive.with_suffix(".partial.tar")
-        command = ["mmdebstrap", "--quiet", "--variant=minbase", f"--customize-hook={hook}", release]
-        subprocess.run([*command, partial], check=True, stdin=subprocess.DEVNULL)
-        partial.rename(archive)
-    return archive
+    return debian.bootstrap("base.tar", release, debian.local_mirror(packages.replace("\\", "").split()))
 
 
-def _root_with_engine(release):
-    root = _cached(f"{release}-engine")
-    if not root.exists():
-        partial = root.with_suffix(".partial")
-        command = [
-            "mmdebstrap",
-            "--quiet",
-            "--variant=minbase",
-            "--include=docker.io,iptables,mount",
-            release,
-        ]
-        setting = [
-            "apt-config",
-            "dump",
-            "Acquire::Check-Valid-Until",
-        ]  # as this machine has it for its mirror
-        command += [f"--aptopt={line}" for line in subprocess.check_output(setting, text=True).splitlines()]
-        subprocess.run([*command, partial], check=True, stdin=subprocess.DEVNULL)
-        partial.rename(root)
-    return root
-
-
-def wheels(python="3.11"):
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    wanted = project["build-system"]["requires"] + project["project"]["dependencies"]
-    directory = _cached("wheels", wanted, python)
-    if not directory.exists():
-        partial = directory.with_suffix(".partial")
-        download = [
-            "download",
-            "--quiet",
-            "--only-binary=:all:",
-            "--python-version",
-            python,
-            "--dest",
-            partial,
-        ]
-        subprocess.run([sys.executable, "-m", "pip", *download, *wanted], check=True)
-        partial.rename(directory)
-    return directory
+def _on_its_release(command):
+    """The engine sees the same /tmp and checkout as its clients."""
+    if not ENGINE:
+        return ["unshare", "--mount", "--propagation", "slave", *command]
+    root = debian.bootstrap("engine", ENGINE, "--include=docker.io,iptables,mount")
+    return debian.inside(root, command, shared=["/tmp", "/run", ROOT])
 
 
 class Engine:
@@ -134,9 +57,10 @@ class Engine:
     def base(self, release):
         name = f"base-{release}"
         if release not in self._bases:
-            self.run("docker", "import", debian(release=release), release)
+            self.run("docker", "import", _base_archive(release), release)
             recipe = f"FROM {release}\nCOPY . /srv/wheels\n"
-            self.run("docker", "build", "--tag", name, "--file", "-", wheels(PYTHONS[release]), stdin=recipe)
+            wheels = debian.wheels(release, debian.requirements((ROOT / "pyproject.toml").read_text()))
+            self.run("docker", "build", "--tag", name, "--file", "-", wheels, stdin=recipe)
             self._bases.add(release)
         return name
 
@@ -170,12 +94,12 @@ def started():
     ):
         engine = Engine(home, rig.machine)
         Path(home, "daemon.json").write_text("{}")
-        elsewhere = ["sh", "-c", _IN_ANOTHER_ROOT, "sh", _root_with_engine(ENGINE), ROOT] if ENGINE else []
         process = rig.machine.spawn(
-            ["unshare", "--mount", "--propagation", "slave", *elsewhere, "dockerd",
-             f"--config-file={home}/daemon.json",
-             f"--data-root={home}/data", f"--exec-root={home}/exec", f"--pidfile={home}/pid",
-             f"--host={engine.environment['DOCKER_HOST']}"],
+            _on_its_release(
+                ["dockerd", f"--config-file={home}/daemon.json", f"--data-root={home}/data",
+                 f"--exec-root={home}/exec", f"--pidfile={home}/pid",
+                 f"--host={engine.environment['DOCKER_HOST']}"]
+            ),
             stdout=log, stderr=log, env={"PATH": engine.environment["PATH"]},
         )  # fmt: skip
 
