@@ -87,13 +87,14 @@ class Guest:
         return debian.inside(images.emulator(), command, shared=[debian.CACHE, self._home])
 
     def _cards(self):
-        for number in range(4):
-            mac = b"\x02" + self.name.encode().ljust(4)[:4] + bytes([number])
-            backend = (
-                f"tap,ifname={self._taps[number]},script=no,downscript=no" if number in self._taps else ""
-            )
-            yield from ("-netdev", f"{backend or f'hubport,hubid={number}'},id=eth{number}")
-            yield from ("-device", f"{self.hardware.card},netdev=eth{number},mac={mac.hex(':')},romfile=")
+        """Each has a slot of its own, since an igb takes a whole bus for its virtual functions."""
+        for n in range(4):
+            mac = (b"\x02" + self.name.encode().ljust(4)[:4] + bytes([n])).hex(":")
+            tap = self._taps.get(n)
+            cable = f"tap,ifname={tap},script=no,downscript=no" if tap else f"hubport,hubid={n}"
+            yield from ("-netdev", f"{cable},id=eth{n}")
+            yield from ("-device", f"pcie-root-port,id=slot{n},chassis={n + 1},hotplug=off")
+            yield from ("-device", f"{self.hardware.card},bus=slot{n},netdev=eth{n},mac={mac},romfile=")
 
     def power_on(self):
         boot, home = images.root(self.hardware.release) / "boot", self._home

@@ -76,7 +76,8 @@ def test_an_fe_is_added_with_no_loss(site, ce):
         ce.run(*GUIDE["Add an FE"])
     assert lost == []
     ce.run(
-        "vtysh -c configure -c 'interface fe3-eth3' -c 'ip address 10.0.3.1/24' -c 'no shutdown' -c end -c write"
+        "vtysh -c configure -c 'interface fe3-eth3' -c 'ip address 10.0.3.1/24' "
+        "-c 'no shutdown' -c end -c write"
     )
     forwards_everywhere(site)
 
