@@ -18,6 +18,11 @@ PATIENCE = 900
 """Seconds for a boot or a command. Emulation is ten to twenty times slower than a real machine."""
 # With its programs at fixed addresses, the emulator translates each of them only once.
 _KERNEL = "root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 norandmaps mitigations=off cryptomgr.notests"
+_SLOW_CLOCK = "tsc_early_khz=8000000 tsc=reliable clocksource=tsc"
+"""A guest that takes this machine's cycle counter for one of 8 GHz has a clock two to four times too slow.
+
+That makes up for some of the emulation, so Forz, FRR and systemd can keep their default time limits.
+"""
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,7 @@ class Guest:
             "qemu-system-x86_64", "-nodefaults", "-display", "none", "-machine", "q35", "-accel", "tcg",
             "-cpu", "Westmere", "-m", "1024", "-serial", f"file:{home}/console",
             "-kernel", *boot.glob("vmlinuz-*"), "-initrd", *boot.glob("initrd.img-*"),
-            "-append", f"{_KERNEL} systemd.hostname={self.name}",
+            "-append", f"{_KERNEL} {_SLOW_CLOCK} systemd.hostname={self.name}",
             "-drive", f"file={home}/disk,if=virtio,cache=unsafe", "-device", "virtio-rng-pci",
             "-virtfs", f"local,path={self._files},mount_tag=files,security_model=none,readonly=on",
             "-chardev", f"socket,id=agent,path={self._agent.path},server=on,wait=off",

@@ -88,8 +88,10 @@ def test_frr_learns_a_route_by_ospf(site, ce):
         "router id 10.0.2.2; protocol ospf { ipv4; area 0 { "
         'interface "eth0" { type ptp; hello 2; dead 40; }; stubnet 198.51.100.0/24; }; }'
     )
+    ce.run("""echo 'watchfrr_options="--restart-timeout 300"' >>/etc/frr/daemons""")  # emulation is slow
+    ce.run("sed -i s/ospfd=no/ospfd=yes/ /etc/frr/daemons; systemctl restart frr")
+    eventually(lambda: ce.run("vtysh -c 'show ip ospf'; echo running"), 300)
     ce.run(
-        "sed -i s/ospfd=no/ospfd=yes/ /etc/frr/daemons; systemctl restart frr\n"
         "vtysh -c configure -c 'router ospf' -c 'interface fe2-eth3' -c 'ip ospf area 0' "
         "-c 'ip ospf network point-to-point' -c 'ip ospf hello-interval 2' -c 'ip ospf dead-interval 40' "
         "-c end -c write"
