@@ -6,6 +6,7 @@ ce1   fe1   fe2   fe3      eth1 of each is on the control switch, and eth2 on th
 """
 
 import contextlib
+import os
 import re
 import socket
 import tempfile
@@ -51,6 +52,24 @@ class Site:
     def forwards(self, source, sink, seconds=300):
         """Waits until packets of the full size cross the router, both ways."""
         eventually(lambda: self.hosts[source].pings(f"10.0.{sink[1:]}.2", "-W3 -M do -s 1472"), seconds)
+
+    def carries_tcp(self, source, sink):
+        """The hosts leave checksums and segmentation to the cards, so this tries those too."""
+        data = os.urandom(300_000)
+        with (
+            self.hosts[sink].socket() as listener,
+            self.hosts[source].socket() as sender,
+            ThreadPoolExecutor() as pool,
+        ):
+            listener.settimeout(120)
+            listener.bind((f"10.0.{sink[1:]}.2", 0))
+            listener.listen()
+            sender.settimeout(120)
+            sender.connect(listener.getsockname())
+            pool.submit(sender.sendall, data)
+            with listener.accept()[0] as receiver, receiver.makefile("rb") as stream:
+                receiver.settimeout(120)
+                assert stream.read(len(data)) == data
 
     @contextlib.contextmanager
     def pinging(self, source, sink):

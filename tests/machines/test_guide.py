@@ -18,6 +18,7 @@ LATER = {"fe3": Hardware("trixie", "virtio-net-pci", "virtio_net")}
 KERNELS = {"bookworm": "6.1.", "trixie": "6.12."}
 PLAINTEXT = b"forz in plain!!!"
 IPV4 = b"\x08\x00"
+VXLAN_PORT = (4789).to_bytes(2)
 
 
 def install(guest):
@@ -44,6 +45,7 @@ def _router(site, ce):
 def forwards_everywhere(site):
     for source, sink in (("h1", "h2"), ("h2", "h3"), ("h3", "h1")):
         site.forwards(source, sink)
+        site.carries_tcp(source, sink)
 
 
 def test_two_hosts_reach_each_other_across_two_kernels(site, ce):
@@ -90,7 +92,7 @@ def test_frr_learns_a_route_by_ospf(site, ce):
     )
     ce.run("""echo 'watchfrr_options="--restart-timeout 300"' >>/etc/frr/daemons""")  # emulation is slow
     ce.run("sed -i s/ospfd=no/ospfd=yes/ /etc/frr/daemons; systemctl restart frr")
-    eventually(lambda: ce.run("vtysh -c 'show ip ospf'; echo running"), 300)
+    eventually(lambda: ce.run("vtysh -c 'show ip ospf'"), 300)
     ce.run(
         "vtysh -c configure -c 'router ospf' -c 'interface fe2-eth3' -c 'ip ospf area 0' "
         "-c 'ip ospf network point-to-point' -c 'ip ospf hello-interval 2' -c 'ip ospf dead-interval 40' "
@@ -124,7 +126,7 @@ def test_an_fe_of_each_backend_forwards(site, ce):
 def data_frames(site):
     """What fe1 sends and gets on the data network, while its host pings the others and the CE."""
     with site.capture("fe1-eth2") as frames:
-        for target in ("10.0.2.2", "10.0.3.2"):
+        for target in ("10.0.2.2", "10.0.3.2", "10.0.1.1"):
             said = site.hosts["h1"].run(f"ping -n -c5 -i0.2 -W20 -M do -s 1472 -p {PLAINTEXT.hex()} {target}")
             assert " 5 received" in said
     return frames
@@ -134,20 +136,43 @@ def is_plaintext(frame):
     return PLAINTEXT in frame
 
 
+def is_vxlan(frame):
+    return frame[12:14] == IPV4 and frame[23] == socket.IPPROTO_UDP and frame[36:38] == VXLAN_PORT
+
+
+def is_full_esp(frame):
+    return frame[12:14] == IPV4 and frame[23] == socket.IPPROTO_ESP and len(frame) > 1500
+
+
 def test_the_encrypted_fabric_shows_only_esp(site, ce):
-    assert sum(map(is_plaintext, data_frames(site))) >= 20
+    assert sum(is_plaintext(frame) and is_vxlan(frame) for frame in data_frames(site)) >= 20
     ce.run(*GUIDE["Encrypt the fabric"])
     status = ce.forz("status")
     assert (status["fabric"], status["encryption"]) == ("encrypted", "required")
     forwards_everywhere(site)
     frames = data_frames(site)
     assert not any(map(is_plaintext, frames))
-    assert (
-        sum(
-            frame[12:14] == IPV4 and frame[23] == socket.IPPROTO_ESP and len(frame) > 1500 for frame in frames
-        )
-        >= 20
-    )
+    assert sum(map(is_full_esp, frames)) >= 20
+    assert not any(map(is_vxlan, frames))
+
+
+def test_ports_that_go_by_the_ce_are_encrypted_too(site, ce):
+    def paths():
+        return {port["name"]: port["path"] for port in ce.forz("ports")}
+
+    rule = "chain out { type nat hook postrouting priority 100; oifname fe3-eth3 masquerade; }"
+    ce.run(f"ip netns exec forz-ce1 nft 'table ip nat {{ {rule}; }}'")
+    try:
+        eventually(lambda: paths()["fe3-eth3"] == "ce", 300)
+        site.forwards("h1", "h3")
+        site.carries_tcp("h1", "h3")
+        with site.capture("ce1-eth2") as frames:
+            assert not any(map(is_plaintext, data_frames(site)))
+        assert sum(map(is_full_esp, frames)) >= 20
+        assert not any(map(is_plaintext, frames))
+    finally:
+        ce.run("ip netns exec forz-ce1 nft delete table ip nat")
+    eventually(lambda: set(paths().values()) == {"fe"}, 300)
 
 
 def test_the_key_is_changed_with_no_loss(site, ce):

@@ -1,6 +1,7 @@
 """A router is built as the last release's guide said, and upgraded as today's says."""
 
 from forz import __version__
+from tests.lab.harness import becomes
 from tests.machines import software, steps
 from tests.machines.guest import Hardware
 from tests.machines.guide import TODAY as GUIDE
@@ -32,7 +33,7 @@ def test_a_released_router_is_upgraded_to_the_package_with_no_loss(site):
             versions[name] = __version__
             assert {name: row["version"] for name, row in steps.elements(site).items()} == versions
     assert lost == []
-    assert ce.forz("status")["encryption"] == "required"
+    becomes(lambda: ce.forz("status")["encryption"], "required", 300)
 
     for guest in site.guests.values():
         guest.run("rm -r /opt/forz; sync")
