@@ -19,6 +19,7 @@ from ce.services import detection
 from ce.services.base import Context
 from ce.services.bfd.service import BfdService
 from ce.services.bgp import BgpService
+from ce.services.groups import GroupsService
 from ce.services.mpls import MplsService
 from ce.services.placement import Placement
 from ce.team import stored
@@ -33,6 +34,7 @@ from forz.protocol import declared, messages, payload
 from forz.protocol.association import Joined, Left, Lost
 from forz.protocol.declared import Bgp
 from forz.protocol.envelope import Message, Type
+from forz.protocol.management import LOG, Loss
 from forz.protocol.messages import CE, FE, PROCESS, News
 from forz.protocol.transport import Tuning
 from forz.replication.leader import Policy
@@ -96,6 +98,7 @@ class ControlElement:
             BfdService(context, settings.bfd_dplane),
             MplsService(context),
             BgpService(context, self._shard),
+            GroupsService(context),
         )
         self._inspection = Inspection(element, devices, feed, fes, peers)
         self._edits = Edits(devices.netlink.namespace, element.registry.index_of, peers)
@@ -153,6 +156,11 @@ class ControlElement:
 
     def port_names(self) -> list[str]:
         return [link.altname for link in self._devices.all() if naming.is_port(link.index)]
+
+    def losses(self) -> list[Loss]:
+        own, team = self._element.options.name, self._peers.team
+        silent = [Loss(self._peers.names[n], own, LOG) for n in (team.silent() if team else ())]
+        return silent + (self._fes.losses() if self._peers.is_lead else [])
 
     def reconfigure(self, options: Options, settings: Settings) -> None:
         wanted = declared.load(options.declared)

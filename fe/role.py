@@ -15,11 +15,13 @@ from fe.bfd.detours import Detours
 from fe.bfd.service import BfdService
 from fe.bgp.service import BgpService
 from fe.commands import Commands
+from fe.groups import GroupsService
 from fe.mpls.service import MplsService
 from fe.oam.client import EngineClient
 from fe.placement import Placement
 from fe.router import lanes, leftovers, ports
 from fe.router.carriers import Carriers
+from fe.router.speeds import Speeds
 from fe.service import Context, Service
 from fe.transit.substitutes import Substitutes
 from fe.transit.treater import Treater
@@ -34,10 +36,11 @@ from forz.plugins import BACKENDS, TRANSPORTS
 from forz.protocol import mpls, payload, services, spots
 from forz.protocol.association import Joined, Left, Lost, Member
 from forz.protocol.envelope import ALL_CES, Message, Type
-from forz.protocol.frames import FABRIC_OVERHEAD
-from forz.protocol.messages import FE, Detour, Filter, News
+from forz.protocol.management import Loss
+from forz.protocol.messages import CE, FE, Detour, Filter, News
 from forz.protocol.transport import Tuning
 from forz.replication.follower import Follower
+from forz.runtime import fabric
 from forz.runtime.api import Command
 from forz.runtime.element import Element
 from forz.runtime.options import Options
@@ -76,6 +79,7 @@ class ForwardingElement:
         leftovers.clear(self._devices, self._ports, f"{settings.backend}-{settings.device}")
         self._ports.choose(settings.ports)
         self._refresher = Worker(self._refresh)
+        self._speeds = Speeds(self._devices.netlink.namespace, self._refresher.wake)
         self._treater = Treater(element.disk, self._devices, self._describe_soon)
         host = Host(
             element.options.id, self._devices, element.outer, element.data.address, element.datapath,
@@ -139,6 +143,9 @@ class ForwardingElement:
 
     def port_names(self) -> list[str]:
         return [link.altname for link in self._ports.links.values()]
+
+    def losses(self) -> list[Loss]:
+        return []
 
     def reconfigure(self, options: Options, settings: Settings) -> None:
         self._ports.choose(settings.ports)
@@ -220,6 +227,9 @@ class ForwardingElement:
             MplsService(
                 context, self._engine, backend if able and isinstance(backend, SwitchesLabels) else None
             ),
+            GroupsService(
+                context, lambda: {n for n, each in element.members.items() if each.profile.role == CE}
+            ),
         ]
 
     def _for_the_ce(self) -> dict[str, Command]:
@@ -295,16 +305,18 @@ class ForwardingElement:
         self._backend.links_changed()
         self._treater.refresh()
         links = [link for link in self._devices.all() if naming.is_port(link.index)]
+        self._element.fabric.cover({self._element.options.id, *(naming.owner_of(e.index) for e in links)})
         self._tell_the_prober(links)
         for service in self._services:
             service.refresh()
         warnings = problems + self._mtu_warnings(links) + self._backend.warnings() + self._transport_problem
+        warnings += self._ports.warnings()
         warnings += [each for service in self._services for each in service.warnings()]
         warnings += [_TOO_MANY_DETOURS] * bool(self._unannounced)
         for warning in warnings:
             if warning not in self._follower.report.warnings:
                 self._element.journal.warn("warning", warning, self._element.options.name)
-        described = self._ports.describe(self._backend.addresses())
+        described = self._ports.describe(self._backend.addresses(), self._speeds.of(self._ports.links))
         usable = [
             replace(
                 each,
@@ -332,9 +344,10 @@ class ForwardingElement:
     def _mtu_warnings(self, links: list[Link]) -> list[str]:
         data = self._element.outer.get(self._element.data.link.index)
         largest = max(links, key=lambda link: (link.mtu, link.index in self._ports.links), default=None)
-        if not data or not largest or largest.mtu + FABRIC_OVERHEAD <= data.mtu:
+        overhead = fabric.overhead(self._element.options.fabric)
+        if not data or not largest or largest.mtu + overhead <= data.mtu:
             return []
         return [
             f"the data network's MTU is too small: {data.name} has {data.mtu}, and {largest.name} with MTU "
-            f"{largest.mtu} needs {largest.mtu + FABRIC_OVERHEAD}. Raise it, or lower the port's."
+            f"{largest.mtu} needs {largest.mtu + overhead}. Raise it, or lower the port's."
         ]
