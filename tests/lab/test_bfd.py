@@ -73,7 +73,8 @@ class Capture:
             done = subprocess.run(
                 [*command, *(f"-e{each}" for each in columns)], capture_output=True, text=True, check=True
             )
-            return {tuple(line.split("\t")) for line in done.stdout.split("\n") if line}
+            text = done.stdout.replace("True", "1").replace("False", "0")  # as tshark 4.0 prints them
+            return {tuple(line.split("\t")) for line in text.split("\n") if line}
 
         found = read(wanted, "_ws.expert.severity", "_ws.malformed", *names)
         assert {row[:2] for row in found} <= {("", ""), ("4194304", "")}, found  # a note on the TTL of 255

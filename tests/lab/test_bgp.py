@@ -56,7 +56,7 @@ def bird(n, asn, prefixes, extra=""):
     channels = f"ipv4 {{ {both} }}; ipv6 {{ {both} next hop address fd00:{n}::2; }};"
     timers = "connect delay time 1; connect retry time 2; error wait time 1, 2;"
     ends = f"local as {asn}; neighbor 10.0.{n}.1 as 65000;"
-    return f"router id 10.0.{n}.2;\n{statics}protocol bgp peer {{ {ends} {timers} {extra} {channels} }}"
+    return f"router id 10.0.{n}.2;\n{statics}protocol bgp forz {{ {ends} {timers} {extra} {channels} }}"
 
 
 def tables(ces, plain=False, **bgp):
@@ -107,8 +107,8 @@ def tables(ces, plain=False, **bgp):
 
 def learnt(host):
     """What a BIRD has from the router: each prefix with its attributes, but for times and link-local hops."""
-    text = host.run("birdc show route all protocol peer")
-    text = re.sub(r"\[peer .*?\]| fe80:\S+|\* |! ", "", text)
+    text = host.run("birdc show route all protocol forz")
+    text = re.sub(r"\[forz .*?\]| fe80:\S+|\* |! ", "", text)
     return sorted(re.split(r"\n(?=\S)", text.strip())[1:])
 
 
@@ -137,7 +137,7 @@ def settled(ce, processes):
 
 def counters(host):
     """Since when BIRD's session is up, and how many withdrawals it has had."""
-    text = host.run("birdc show protocols all peer")
+    text = host.run("birdc show protocols all forz")
     return re.search(r"up +(\S+) +Established", text)[1], re.findall(r"Import withdraws: +(\d+)", text)
 
 
@@ -199,11 +199,11 @@ def test_the_table_and_the_announcements_equal_those_of_one_frr(build, bgp):
     for host in (lab.h2, lab.r2):
         host.run("birdc disable s6")
     eventually(lambda: len(learnt(lab.r3)) > 590 and "2001" not in "".join(learnt(lab.r3)) and same(), 60)
-    before = lab.h3.run("birdc show protocols all peer")
-    lab.h3.run("birdc reload in peer")
-    eventually(lambda: lab.h3.run("birdc show protocols all peer") != before and same())
+    before = lab.h3.run("birdc show protocols all forz")
+    lab.h3.run("birdc reload in forz")
+    eventually(lambda: lab.h3.run("birdc show protocols all forz") != before and same())
     for host in (lab.h2, lab.r2):
-        host.run("birdc disable peer")
+        host.run("birdc disable forz")
     eventually(lambda: len(forwarding(lab.fe1)) == 50 and learnt(lab.h3) == learnt(lab.r3), 30)
 
 
@@ -244,7 +244,7 @@ def test_a_standby_manager_takes_over_by_graceful_restart(build):
         os.kill(int(manager), signal.SIGKILL)
 
         def taken_over():
-            count = lab.h3.run("birdc show route count protocol peer")
+            count = lab.h3.run("birdc show route count protocol forz")
             assert int(re.search(r"(\d+) of", count)[1]) > 500 or pytest.fail(
                 "the peer has dropped its routes"
             )
@@ -252,5 +252,5 @@ def test_a_standby_manager_takes_over_by_graceful_restart(build):
 
         eventually(taken_over, 60)
         assert eventually(lambda: settled(lab.ce1, ["ce1", "ce2"])["standbys"]) == [first]
-        eventually(lambda: "restart active" not in lab.h3.run("birdc show protocols all peer"))
+        eventually(lambda: "restart active" not in lab.h3.run("birdc show protocols all forz"))
     assert (stream.lost, learnt(lab.h3), forwarding(lab.fe1)) == (0, *before)

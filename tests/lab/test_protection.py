@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import signal
+import subprocess
 
 import pytest
 
@@ -71,6 +72,13 @@ def test_commands_switch_without_loss_and_a_cut_is_survived_with_the_ces_dead(bu
         await_states(lab, "UA:P:R", "UA:P:L")
         assert flowing(stream)
     assert rows(lab.fe2)["a"]["flaps"] == 0
+
+
+def bandwidth_fields():
+    """Debian 12's and Debian 13's tshark have different names for them."""
+    known = subprocess.run(["tshark", "-G", "fields"], capture_output=True, text=True, check=True).stdout
+    name = "cfm.bnm.{}_bw" if "cfm.bnm.nominal_bw" in known else "cfm.gnm.bnm.{}.bw"
+    return name.format("nominal"), name.format("current")
 
 
 def test_a_restarted_daemon_or_engine_keeps_the_traffic_on_the_protection_path(build):
@@ -171,9 +179,7 @@ def test_the_rate_policy_keeps_what_fits_and_it_loses_nothing(build, tmp_path):
         eventually(lambda: rows(lab.fe3, "transit")["bulk"]["sent"] > 1000)
         radio.set_rate(3)
         moved("bulk")
-        assert capture.fields("cfm", "cfm.opcode", "cfm.gnm.bnm.nominal.bw", "cfm.gnm.bnm.current.bw") == {
-            ("32", "14", "3")
-        }
+        assert capture.fields("cfm", "cfm.opcode", *bandwidth_fields()) == {("32", "14", "3")}
         becomes(lambda: json.loads(lab.ce2.forz("lsp", "--json").stdout)["radios"][0]["shed"], ["bulk"])
         eventually(lambda: "radio r sheds bulk" in lab.ce2.log)
         assert "rate 3Mbit" in lab.fe3.run("tc class show dev fe3-east")

@@ -34,9 +34,9 @@ def _peers_see_it(router):
     for n, host in router.hosts.items():
         up = set(re.findall(r"^(\S+) +eth0 +Up ", host.run("birdc show bfd sessions"), re.M))
         assert up >= {f"10.{each}.{n}.1" for each in range(router.round + 1)}, f"BFD on h{n}"
-    session = router.hosts[3].run("birdc show protocols all peer")
+    session = router.hosts[3].run("birdc show protocols all forz")
     assert "Established" in session and "restart active" not in session
-    assert "10.0.1.0/24" in router.hosts[3].attempt("birdc show route protocol peer").stdout
+    assert "10.0.1.0/24" in router.hosts[3].attempt("birdc show route protocol forz").stdout
 
 
 def _services_are_up(router):

@@ -130,7 +130,7 @@ def bird(n, log):
         for each in ROUNDS:
             text += f"protocol static round{each} {{ disabled; ipv4; route 198.18.{each}.0/24 blackhole; }}\n"
         text += """
-            protocol bgp peer {
+            protocol bgp forz {
                 debug { states, routes };
                 local as 65003; neighbor 10.0.3.1 as 65000; graceful restart on;
                 connect delay time 1; connect retry time 2; error wait time 1, 2;
