@@ -7,6 +7,9 @@ from typing import Any
 from forz.protocol.transport import Receiver, Site
 from transports.tcp import TcpTransport
 
+NORM_PORT = 7208
+"""Here, since `transports.norm` cannot be imported on a machine with no libnorm."""
+
 
 def group_of(ne: int) -> str:
     return f"239.254.{ne >> 8}.{ne & 255}"

@@ -11,9 +11,9 @@ from typing import Any
 from forz.errors import Cause, Rejected
 from forz.protocol.transport import Receiver, Site, Traits
 from transports import libnorm
-from transports.multicast import MulticastTransport, group_of
+from transports.multicast import NORM_PORT, MulticastTransport, group_of
 
-PORT = 7208
+PORT = NORM_PORT
 MAX_PUBLISHED = 2**20
 _SEGMENT = 1400
 _HEADERS = 80

@@ -17,7 +17,7 @@ from forz.protocol.messages import CE, FE
 from forz.runtime.options import ENCRYPTED
 from forz.runtime.sockets import PORTS
 from nem.doctor.check import SKIPPED, Check, judge
-from transports import norm, udp
+from transports import multicast, udp
 
 _PATIENCE = 3.0
 QUERIER = "turn off the switch's IGMP snooping, or give the network an IGMP querier"
@@ -68,7 +68,8 @@ def checks(running: Sequence[Announce]) -> Iterator[Check]:
     )
     if lost(MULTICAST):
         remedy = (
-            f"Unicast is used instead. Pass UDP {udp.PORT} and {norm.PORT} to 239.254.0.0/16, and {QUERIER}."
+            f"Unicast is used instead. Pass UDP {udp.PORT} and {multicast.NORM_PORT} "
+            f"to 239.254.0.0/16, and {QUERIER}."
         )
         yield check("log multicast", MULTICAST, remedy, vital=False)
     yield check("data", reach.DATA, f"On the data network, pass {data}, and IP fragments. {large}")

@@ -90,6 +90,13 @@ def test_the_protocol_has_no_sockets_and_no_clock():
         assert "socket.socket" not in path.read_text(), path
 
 
+def test_the_forz_command_needs_no_optional_library():
+    code = "import nem.cli; print(open('/proc/self/maps').read())"
+    mapped = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "libc" in mapped
+    assert not [name for name in ("libnorm", "libpcap", "libbpf") if name in mapped]
+
+
 def test_the_daemons_import_nothing_heavy():
     code = (
         "import sys, ce.main, fe.main; from forz.plugins import BACKENDS, TRANSPORTS;"
