@@ -108,7 +108,7 @@ def tables(ces, plain=False, **bgp):
 def learnt(host):
     """What a BIRD has from the router: each prefix with its attributes, but for times and link-local hops."""
     text = host.run("birdc show route all protocol forz")
-    text = re.sub(r"\[forz .*?\]| fe80:\S+|\* |! ", "", text)
+    text = re.sub(r"\[forz .*?\]| fe80:\S+|\* |! |\n\tInternal route handling.*", "", text)
     return sorted(re.split(r"\n(?=\S)", text.strip())[1:])
 
 
@@ -200,7 +200,8 @@ def test_the_table_and_the_announcements_equal_those_of_one_frr(build, bgp):
         host.run("birdc disable s6")
     eventually(lambda: len(learnt(lab.r3)) > 590 and "2001" not in "".join(learnt(lab.r3)) and same(), 60)
     before = lab.h3.run("birdc show protocols all forz")
-    lab.h3.run("birdc reload in forz")
+    is_bird_3 = "BIRD 3." in before
+    lab.h3.run("birdc reload bgp in forz" if is_bird_3 else "birdc reload in forz")
     eventually(lambda: lab.h3.run("birdc show protocols all forz") != before and same())
     for host in (lab.h2, lab.r2):
         host.run("birdc disable forz")
