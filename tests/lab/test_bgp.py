@@ -109,7 +109,7 @@ def learnt(host):
     """What a BIRD has from the router: each prefix with its attributes, but for times and link-local hops."""
     text = host.run("birdc show route all protocol forz")
     text = re.sub(r"\[forz .*?\]| fe80:\S+|\* |! |\n\tInternal route handling.*", "", text)
-    return sorted(re.split(r"\n(?=\S)", text.strip())[1:])
+    return sorted(re.split(r"\n+(?=\S)", text.strip())[1:])
 
 
 def forwarding(box):
