@@ -218,7 +218,10 @@ PIECES = (
 
 def draw_one(draw):
     chosen = dict.fromkeys(draw.choices((*PIECES, stateless, stateless, setting), k=draw.randint(1, 3)))
-    pieces = [piece(draw) for piece in chosen]
+    return joined([piece(draw) for piece in chosen])
+
+
+def joined(pieces):
     return [each for setup, _ in pieces for each in setup], [
         each for _, undo in reversed(pieces) for each in undo
     ]

@@ -7,23 +7,24 @@ import contextlib
 import random
 import select
 import socket
+import struct
 import time
 from collections import Counter
 
+from scapy.contrib.mpls import MPLS
 from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.inet6 import IPv6
-from scapy.layers.l2 import Ether
+from scapy.layers.l2 import Dot1Q, Ether
+from scapy.layers.vxlan import VXLAN
 
 from tests.lab import configurations
 from tests.lab.harness import PORTS, eventually, running, standard
+from tests.lab.stacks import FAR
 
 MARKER = b"differential"
 _SILENT = "table netdev t { chain c { type filter hook ingress device eth0 priority 0; policy drop; }; }"
-_FAR = {
-    2: ("198.51.100.", "2001:db8:2::"),
-    3: ("203.0.113.", "2001:db8:3::"),
-    4: ("192.0.2.", "2001:db8:4::"),
-}
+_SOL_PACKET, _AUXDATA, _HAS_TAG = 263, 8, 0x10
+_TUNNELS = (4, 41, 47)
 
 
 def port_mac(n):
@@ -60,9 +61,10 @@ class Side:
                 host.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
             )
             self._sockets[n].bind(("eth0", 0))
+            self._sockets[n].setsockopt(_SOL_PACKET, _AUXDATA, 1)
             router.ip(f"link set {PORTS[n]} address {port_mac(n)}")
             for near, far, size in zip(
-                (f"10.0.{n}.2", f"fd00:{n}::2"), _FAR.get(n, ("", "")), (24, 48), strict=True
+                (f"10.0.{n}.2", f"fd00:{n}::2"), FAR.get(n, ("", "")), (24, 48), strict=True
             ):
                 lines.append(f"neigh replace {near} lladdr {host_mac(n)} dev {PORTS[n]}")
                 lines += [f"route add {far}0/{size} via {near}"] if far else []
@@ -81,7 +83,9 @@ class Side:
         deadline = time.monotonic() + quiet
         while ready := select.select(list(hosts), [], [], max(deadline - time.monotonic(), 0))[0]:
             for sock in ready:
-                frame, (_, _, kind, *_) = sock.recvfrom(2**16)
+                frame, ((*_, details),), _, (_, _, kind, *_) = sock.recvmsg(2**16, 64)
+                status, tag, protocol = struct.unpack("=I12xHH", details)
+                frame = frame[:12] + struct.pack("!HH", protocol, tag) * bool(status & _HAS_TAG) + frame[12:]
                 if kind != socket.PACKET_OUTGOING and MARKER in frame:
                     found[hosts[sock], _comparable(frame)] += 1
                     deadline = time.monotonic() + quiet
@@ -89,7 +93,18 @@ class Side:
 
 
 def _comparable(frame):
-    """An ICMP error has an id and a flow label of the kernel's choosing, and may quote more or less."""
+    """An ICMP error has an id and a flow label of the kernel's choosing, and may quote more or less.
+
+    So has a tunnel's outer header.
+    """
+    layers = Ether(frame).layers()
+    errors = [each for each in layers if each.__name__ in ("IPerror", "IPerror6")]
+    if _is_wrapped(layers) and errors:
+        return frame[:14] + errors[0].__name__.encode() + frame[frame.index(MARKER) :][:16]
+    if frame[12:14] == b"\x08\x00" and (frame[23] in _TUNNELS or VXLAN in layers):
+        return frame[:18] + bytes(2) + frame[20:24] + bytes(2) + frame[26:]
+    if frame[12:14] == b"\x86\xdd" and frame[20] in _TUNNELS:
+        return frame[:15] + bytes([frame[15] & 0xF0, 0, 0]) + frame[18:]
     if frame[12:14] == b"\x08\x00" and frame[23] == 1 and frame[34] != 8:
         return frame[:14] + frame[22:24] + frame[26:36] + frame[38:42] + frame[frame.index(MARKER) :][:16]
     if frame[12:14] == b"\x86\xdd" and frame[20] == 58:
@@ -97,13 +112,27 @@ def _comparable(frame):
     return frame
 
 
+def _is_wrapped(layers):
+    return Dot1Q in layers or MPLS in layers or layers.count(IP) + layers.count(IPv6) > 1
+
+
+def _reflected(packet):
+    """It goes back in the same tags, labels and tunnels."""
+    for layer in packet.iterpayloads():
+        if type(layer) in (Ether, IP, IPv6):
+            layer.src, layer.dst = layer.dst, layer.src
+        if type(layer) is IP:
+            del layer.chksum
+    return bytes(packet)
+
+
 def _packet(draw, number):
     source, six = draw.choice(list(PORTS)), draw.random() < 0.4
     sink = draw.choice([n for n in PORTS if n != source])
     near = "fd00:{}::2" if six else "10.0.{}.2"
     target = (
-        _FAR[sink][six] + str(draw.choice((9, 200)))
-        if sink in _FAR and draw.random() < 0.5
+        FAR[sink][six] + str(draw.choice((9, 200)))
+        if sink in FAR and draw.random() < 0.5
         else near.format(sink)
     )
     origin, ttl, tos = near.format(source), draw.choice((64, 64, 64, 64, 2, 1)), draw.choice((0, 0, 0xB8))
@@ -129,7 +158,9 @@ def _answers(arrived):
     """To each UDP datagram, so that whatever keeps state sees both directions."""
     for n, frame in sorted(arrived):
         packet = Ether(frame) if len(frame) >= 58 and frame[:6].hex(":") == host_mac(n) else Ether()
-        if UDP in packet and bytes(packet[UDP].payload).startswith(MARKER):
+        if _is_wrapped(packet.layers()) or packet.src == "02:00:00:00:03:01":
+            yield from [(n, _reflected(packet))] * (len(frame) < 200)
+        elif UDP in packet and bytes(packet[UDP].payload).startswith(MARKER):
             head = type(packet.payload)(src=packet.payload.dst, dst=packet.payload.src)
             back = UDP(sport=packet.dport, dport=packet.sport) / bytes(packet[UDP].payload)[:16]
             yield n, bytes(Ether(src=host_mac(n), dst=port_mac(n)) / head / back)
@@ -152,7 +183,7 @@ def _exchange(plain, forz, packets, patience):
     ]
 
 
-def run(lab, seeds, packets=40, patience=20):
+def run(lab, seeds, packets=40, patience=20, draw_one=configurations.draw_one, *, on_the_fes=False):
     """Returns the counts, and what differed."""
     totals, faults = Counter(), []
     with contextlib.ExitStack() as stack:
@@ -160,7 +191,7 @@ def run(lab, seeds, packets=40, patience=20):
         forz = Side(stack, lab.ce, {n: lab.hosts[f"h{n}"] for n in PORTS})
         for seed in seeds:
             draw = random.Random(seed)
-            setup, undo = configurations.draw_one(draw)
+            setup, undo = draw_one(draw)
             for side in (plain, forz):
                 side.run(setup)
             lab.settle(60)
@@ -171,7 +202,10 @@ def run(lab, seeds, packets=40, patience=20):
             faults += (
                 [{"seed": seed, "setup": setup, "differences": (wrong + more)[:6]}] if wrong or more else []
             )
-            paths = [port["path"] for port in lab.ce.client.stream("ports")]
+            ports = list(lab.ce.client.stream("ports"))
+            paths = [port["path"] for port in ports]
+            if on_the_fes and "ce" in paths:
+                faults.append({"seed": seed, "setup": setup, "reasons": [port["reasons"] for port in ports]})
             totals.update(
                 configurations=1, packets_in=len(sent + answers), packets_out=(arrived + returned).total(),
                 ports_by_fe=paths.count("fe"), ports_by_ce=paths.count("ce"),

@@ -5,8 +5,7 @@ import socket
 
 from tests.lab.harness import becomes, eventually, running, standard
 from tests.lab.test_fabric import FILTER, injects, refused
-
-PATIENT = ["--dead-interval", "300"]
+from tests.stock.conftest import PATIENT
 
 
 def associations(element):
