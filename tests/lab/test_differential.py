@@ -18,6 +18,8 @@ def test_the_same_packets_come_out(build, backend, seeds):
 @pytest.mark.parametrize("backend", ["kernel", "ixp"])
 def test_stacked_devices_give_the_same_packets_and_need_no_ce(build, backend):
     lab, draw_one = build(differential.tables(backend)), stacks.drawing(stacks.ANYWHERE)
-    totals, faults = differential.run(lab, range(2 * len(stacks.ANYWHERE)), draw_one=draw_one, on_the_fes=True)
+    totals, faults = differential.run(
+        lab, range(2 * len(stacks.ANYWHERE)), draw_one=draw_one, on_the_fes=True
+    )
     assert faults == []
     assert totals["packets_out"] > 100

@@ -7,6 +7,11 @@ import time
 
 import pytest
 
+from forz.linux.namespace import Namespace
+from forz.linux.netlink import Netlink
+from forz.linux.table import KernelTable
+from forz.mirror import kinds
+from forz.mirror.base import Wrapped
 from tests.lab.harness import PORTS, SLOW_TO_START, Box, becomes, eventually
 
 BOTH = pytest.mark.parametrize("backend", ["kernel", "ixp"])
@@ -61,6 +66,38 @@ def make_lan(lab, *hosts, options=""):
             "route replace default via 192.0.2.1",
             "route replace ::/0 via 2001:db8::1",
         )
+
+
+def try_examples(lab, kind):
+    """Each is announced, has a stable form, is made on the FEs, and goes again."""
+
+    def agreed():
+        assert paths(lab) == {}
+        found = lab.ce.client.call("verify")
+        assert found["agree"], found
+        return set(table.objects())
+
+    table = KernelTable(Netlink(Namespace(lab.ce.node.path)))
+    with contextlib.closing(table.netlink.namespace), contextlib.closing(table.netlink):
+        for example in kind.examples:
+            before = agreed()
+            lab.ce.run(["sh", "-ec", example.format(port="fe1-p1")])
+            made = [each for each in agreed() - before if kinds.of(each) is kind]
+            assert made
+            for request in made:
+                assert kind.key(kind.removal(request)) == kind.key(request)
+                assert kind.line(request, {}) != ""
+            for link in lab.ce.show("link"):
+                if link["ifname"] in ("upper", "lan", "far"):
+                    lab.ce.ip(f"link del {link['ifname']}")
+            lab.ce.attempt("tc qdisc del dev fe1-p1 root")
+        agreed()
+
+
+def test_the_examples_of_the_wrapped_kinds(lab):
+    for kind in kinds.KINDS:
+        if isinstance(kind, Wrapped) and kind.name != "label":
+            try_examples(lab, kind)
 
 
 @BOTH

@@ -10,6 +10,7 @@ from forz.linux.namespace import Namespace
 from forz.linux.netlink import Monitor, Netlink
 from forz.linux.table import KernelTable
 from forz.mirror import kinds
+from forz.mirror.base import Wrapped
 from forz.mirror.gate import Gate
 from forz.netlink import codec
 from forz.protocol import payload
@@ -29,7 +30,9 @@ ip link show port | grep -q LOWER_UP
 
 
 def examples(wanted):
-    cases = [(kind, example) for kind in kinds.KINDS if wanted(kind) for example in kind.examples]
+    """No kernel takes the requests of a `Wrapped` kind, so tests/lab/test_stacking.py gives them to FEs."""
+    plain = [kind for kind in kinds.KINDS if wanted(kind) and not isinstance(kind, Wrapped)]
+    cases = [(kind, example) for kind in plain for example in kind.examples]
     return pytest.mark.parametrize(("kind", "example"), cases, ids=[example for _, example in cases])
 
 

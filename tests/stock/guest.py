@@ -18,7 +18,7 @@ _VERDICT = "the guest's command ended with "
 _INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
 modprobe -a {to_boot}
-mkdir /below /above /root
+mkdir -p /below /above /root
 mount -t 9p -o ro,trans=virtio,cache=loose,msize=262144 machine /below
 mount -t tmpfs none /above && mkdir /above/files /above/scratch
 mount -t overlay -o lowerdir=/below,upperdir=/above/files,workdir=/above/scratch none /root

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from forz.mirror.label import Labels
 from tests.lab import differential, stacks
 from tests.lab.harness import PORTS, becomes, eventually, standard, unique_name
 from tests.lab.test_bfd import await_states, bird, sessions
-from tests.lab.test_stacking import paths, without_the_ce
+from tests.lab.test_stacking import paths, try_examples, without_the_ce
 from tests.stock.conftest import PATIENT
 
 
@@ -53,9 +54,15 @@ def flood(host, target):
 def test_every_kind_gives_the_packets_that_plain_linux_gives(build, backend):
     lab = build(differential.tables(backend) | {"dead_interval": 300})
     draw_one = stacks.drawing(stacks.STOCK)
-    totals, faults = differential.run(lab, range(len(stacks.STOCK)), patience=3, draw_one=draw_one, on_the_fes=True)
+    totals, faults = differential.run(
+        lab, range(len(stacks.STOCK)), patience=3, draw_one=draw_one, on_the_fes=True
+    )
     assert faults == []
     assert totals["packets_out"] > 100
+
+
+def test_label_routes_are_mirrored(lab):
+    try_examples(lab, Labels())
 
 
 def test_vlans_in_a_vrf_forward_resolve_and_are_explained(lab):
@@ -73,9 +80,9 @@ def test_vlans_in_a_vrf_forward_resolve_and_are_explained(lab):
     assert {(e["fe"], e["port"], e["egress_fe"]) for e in rows} == {("fe1", "v30", "fe2")}
     assert any((e["address"], e["port"]) == ("10.30.0.2", "v30") for e in lab.ce.client.stream("neighbors"))
     if lab.backend == "ixp":
-        before = lab.fe1.client.call("fastpath")["counters"]["fast"]
+        before = lab.fe1.status()["counters"]["packets"]["fast"]
         flood(lab.h1, "10.30.0.2")
-        assert lab.fe1.client.call("fastpath")["counters"]["fast"] >= before + 90
+        assert lab.fe1.status()["counters"]["packets"]["fast"] >= before + 90
 
 
 def test_bfd_on_a_vlan_runs_on_the_ports_owner(build):
