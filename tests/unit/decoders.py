@@ -11,6 +11,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from fe.backends.kernel import replies
 from fe.bgp.inbound import Inbound
 from fe.bgp.messages import Notification
 from fe.bgp.session import Updates
@@ -21,10 +22,11 @@ from fe.oam.bfd import Control, Invalid, Parameters
 from fe.oam.bfd import Session as BfdSession
 from forz.formats import bandwidth, offloads, packets
 from forz.formats.packets import Malformed
-from forz.linux import neighbors
-from forz.mirror import kinds
+from forz.linux import neighbors, stations
+from forz.mirror import bridge_port, kinds, queues
 from forz.mirror.gate import Gate
-from forz.netlink import codec, routes
+from forz.netlink import codec, links, routes, tc
+from forz.netlink.neighbors import Station
 from forz.protocol import declared, esp, frames, greetings, management, payload, services, steering
 from forz.protocol.association import Association, Member
 from forz.protocol.envelope import CIPHER, Envelope, Message, Type
@@ -51,6 +53,7 @@ from transports import fragments
 
 ROUTER_FILE = Path(__file__).parents[2] / "docker/config/router.toml"
 PAYLOADS = {name: parts[2] for name, parts in samples.payloads().items()}
+STATION = Station(7, samples.MAC, 10, 8).request(2)
 
 
 class Quiet:
@@ -127,6 +130,21 @@ def _requests(data):
     plan.for_objects(things[::2], things[1::2])
 
 
+def _stacked():
+    """A request of each wrapped kind."""
+    vlan = {links.IFNAME: b"v7\0", links.LINKINFO: links.info("vlan", {1: b"\7\0"}), links.LINK: b"\1\4\0\1"}
+    member = {links.MASTER: b"\7\0\0\0", bridge_port.VLANS: codec.attribute(2, b"\6\0\7\0")}
+    label = routes.RTMSG.pack(codec.MPLS, 20, 0, 0, 254, 3, 0, 1, 0) + codec.attribute(1, b"\0\6\x41\0")
+    qdisc = tc.Part(tc.QDISC, 7, 0x10000, tc.ROOT, 0, {tc.KIND: b"pfifo\0", tc.OPTIONS: b"\7\0\0\0"})
+    return (
+        links.request(200, 7, vlan)
+        + codec.message(204, 0, STATION[codec.BODY :])
+        + codec.message(208, 0, links.IFINFO.pack(codec.BRIDGE, 0, 7, 0, 0) + codec.pack(member))
+        + codec.message(212, 0, label)
+        + queues.Queues().of(7, [qdisc])
+    )
+
+
 def _fragments(data):
     assembler = fragments.Assembler()
     for start in range(0, len(data), 30):
@@ -196,6 +214,16 @@ DECODERS = {
     "hello": (functools.partial(_association, Type.HELLO), PAYLOADS["hello"]),
     "bye": (functools.partial(_association, Type.BYE), PAYLOADS["bye"]),
     "neighbor": (neighbors.parse_message, PAYLOADS["neighbor"]),
+    "stations": (lambda data: list(stations.parse_message(data)), STATION),
+    "arp reply": (
+        functools.partial(replies.from_arp, index=7, is_for_us=True),
+        bytes.fromhex("0001080006040002") + (samples.MAC + bytes([10, 0, 0, 2])) * 2,
+    ),
+    "advertisement": (
+        functools.partial(replies.from_advertisement, index=7),
+        bytes.fromhex("8800000060000000fd") + bytes(15) + b"\2\1" + samples.MAC,
+    ),
+    "stacked": (_requests, _stacked()),
     "data": (frames.unpack, PAYLOADS["data"]),
     "compressed": (payload.expand, payload.compress(samples.ROUTE * 20)),
     "netlink": (
