@@ -288,7 +288,11 @@ class Team:
             self._alike.look_again()
 
     def _causes(self) -> list[str]:
-        return sorted({gap.cause for gap in self._feed.watch.treatment.gaps if gap.cause})
+        watch = self._feed.watch
+        shaped = (watch.links[index].name for index in watch.treatment.shaped if index in watch.links)
+        return sorted(
+            {gap.cause for gap in watch.treatment.gaps if gap.cause} | {f"tc on {e}" for e in shaped}
+        )
 
     async def _ask_around(self, command: str, **arguments: object) -> list[Row]:
         for peer in list(self._linked):

@@ -6,7 +6,7 @@ import socket
 
 from tests.lab.harness import PORTS, Box, becomes, eventually, standard
 
-DIVERT = f"link add v link {PORTS[1]} type macvlan"
+DIVERT = f"link add v link {PORTS[1]} type macvlan mode source"
 
 
 def switch(lab):

@@ -19,7 +19,7 @@ from forz.netlink.routes import Hop, Route
 from nem.bench import traffic
 from tests.lab.harness import PORTS, SLOW_TO_START, becomes, eventually, standard
 
-DIVERT = f"link add v link {PORTS[1]} type macvlan"
+DIVERT = f"link add v link {PORTS[1]} type macvlan mode source"
 
 
 def state_dir(element):

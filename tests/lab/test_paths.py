@@ -92,16 +92,22 @@ CAUSES = [
         "",
     ),
     (
-        f"ip link add lan type bridge; ip link set {PORTS[2]} master lan",
+        f"ip link add lan type bridge group_fwd_mask 8; ip link set {PORTS[2]} master lan",
         "ip link del lan",
         {2},
         "the bridge lan",
     ),
-    (f"ip link add v link {PORTS[4]} type macvlan", "ip link del v", {4}, "the macvlan v"),
-    (f"tc qdisc add dev {PORTS[2]} root pfifo", f"tc qdisc del dev {PORTS[2]} root", {2}, "the qdisc pfifo"),
+    (f"ip link add v link {PORTS[4]} type macvlan mode source", "ip link del v", {4}, "the macvlan v"),
+    (f"tc qdisc add dev {PORTS[2]} root pfifo", f"tc qdisc del dev {PORTS[2]} root", set(), ""),
+    (
+        f"tc qdisc add dev {PORTS[2]} root pfifo_head_drop",
+        f"tc qdisc del dev {PORTS[2]} root",
+        {2},
+        "the qdisc pfifo_",
+    ),
     (f"tc qdisc add dev {PORTS[2]} clsact", f"tc qdisc del dev {PORTS[2]} clsact", {2}, "the qdisc clsact"),
     (
-        f"tc qdisc add dev {PORTS[2]} root pfifo;"
+        f"tc qdisc add dev {PORTS[2]} root pfifo_head_drop;"
         " ip route add 192.0.2.0/24 nexthop via 10.0.2.2 nexthop via 10.0.4.2",
         f"tc qdisc del dev {PORTS[2]} root; ip route del 192.0.2.0/24",
         {2, 4},
@@ -128,7 +134,7 @@ def test_only_the_ports_concerned_are_diverted_and_they_come_back(build):
         lab.ce.run(["sh", "-ec", undo])
         lab.settle()
         assert diverted(lab) == set(), undo
-    assert f"{PORTS[2]} goes by the CE: {PORTS[2]} belongs to the bridge lan" in lab.ce.log
+    assert f"{PORTS[2]} goes by the CE: the bridge lan with" in lab.ce.log
     assert lab.ce.status()["counters"]["path_changes"] == 2 * sum(len(ports) for _, _, ports, _ in CAUSES)
     becomes(lambda: [link["ifname"] for link in lab.ce.show("link") if link["ifname"].startswith("forz")], [])
     assert lab.ce.forz("verify").returncode == 0
@@ -156,7 +162,7 @@ def test_the_path_by_the_ce_needs_no_daemon_and_does_not_fall_open(build, backen
 
 
 def test_the_lanes_outlast_what_an_operator_may_type(lab):
-    lab.ce.ip(f"link add v link {PORTS[1]} type macvlan")
+    lab.ce.ip(f"link add v link {PORTS[1]} type macvlan mode source")
     lab.settle()
     for command in (
         "nft flush ruleset",
@@ -212,7 +218,7 @@ def test_a_rebooted_ces_firewall_is_held_until_it_is_back(build, body):
     lab.settle()
     lab.ce.reboot()
     becomes(lambda: lab.ce.status("fe2")["state"], "stale", 60)
-    lab.ce.ip(f"link add v link {PORTS[3]} type macvlan")
+    lab.ce.ip(f"link add v link {PORTS[3]} type macvlan mode source")
     lab.fe2.restart()
     lab.settle()
     assert lab.h3.is_answered("10.0.3.1") and not lab.h3.pings("10.0.1.2")
