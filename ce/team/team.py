@@ -289,7 +289,7 @@ class Team:
 
     def _causes(self) -> list[str]:
         watch = self._feed.watch
-        shaped = (watch.links[index].name for index in watch.treatment.shaped if index in watch.links)
+        shaped = (watch.links[index].name for index in watch.stacking.shaped if index in watch.links)
         return sorted(
             {gap.cause for gap in watch.treatment.gaps if gap.cause} | {f"tc on {e}" for e in shaped}
         )

@@ -109,6 +109,7 @@ def test_a_virtual_mac_address_forwards_only_while_it_is_up(build, backend):
         "addr add 192.0.2.1/24 dev vrrp7",
     )
     lab.ce.run("sysctl -w net.ipv4.conf.all.arp_ignore=1")
+    lab.settle()
     lab.h1.ip("route replace default via 10.0.1.254", "addr add 192.0.2.2/24 dev eth0")
     eventually(lambda: lab.h1.pings("10.0.1.254"))
     assert lab.h1.show("neigh show 10.0.1.254")[0]["lladdr"] == "00:00:5e:00:01:07"

@@ -8,7 +8,7 @@ from pathlib import Path
 from nem.bench import reader, table
 from tests.lab import differential
 from tests.simulation import scenario
-from tests.soak import bgp, chaos, fuzz, measure, suites
+from tests.soak import bgp, chaos, fuzz, measure, stacking, suites
 
 
 def main():
@@ -32,6 +32,8 @@ def main():
     job("restarts", measure.restarts, table=None, routes=600_000, times=20)
     job("scale", measure.scale, table=None, routes=1_000_000, idle=180)
     job("lookups", measure.lookups, table=None, routes=600_000, count=100_000)
+    job("devices", stacking.devices, count=4000, kind="vlan")
+    job("bond-gap", stacking.bond_gap)
     given = vars(parser.parse_args())
     if "table" in given:
         file, count = given.pop("table"), given.pop("routes")
