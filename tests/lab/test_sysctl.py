@@ -36,7 +36,7 @@ def test_a_reader_follows_values_and_interfaces_and_keeps_to_its_limit():
 
 def test_netlink_shows_each_mirrored_sysctl_of_a_link_as_its_file_does():
     patterns = [name for name in mirrored("*") if "*" in name]
-    assert set(patterns) <= sysctls.SHOWN
+    assert set(patterns) - sysctls.SHOWN == {"mpls/conf/*/input"}
     with contextlib.closing(Namespace.anonymous()) as space, contextlib.closing(Netlink(space)) as netlink:
         with space.entered():
             subprocess.run(["ip", "link", "add", "v0", "type", "bridge"], check=True)

@@ -10,7 +10,7 @@ PATIENT = ["--dead-interval", "300"]
 @pytest.fixture(autouse=True, scope="session")
 def under_an_emulator():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("nem.lab.node.SLOWNESS", 8)
+        patch.setattr("nem.lab.node.SLOWNESS", 3)
         yield
 
 

@@ -14,6 +14,9 @@ from pathlib import Path
 from tests import debian
 
 _TO_BOOT = ("virtio_pci", "9pnet_virtio", "9p", "overlay")
+_KERNEL = "console=ttyS0 loglevel=1 panic=-1 mitigations=off norandmaps cryptomgr.notests"
+_SLOW_CLOCK = "tsc_early_khz=12000000 tsc=reliable clocksource=tsc"
+"""Three to six times too slow. Otherwise the daemons' periodic work would take all of an emulated core."""
 _VERDICT = "the guest's command ended with "
 _INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
@@ -87,7 +90,7 @@ def run(command, seconds=7200):
             "-accel", "tcg", "-cpu", "Westmere", "-smp", "2", "-m", "3072", "-serial", "stdio",
             "-virtfs", "local,path=/,mount_tag=machine,security_model=none,readonly=on,multidevs=remap",
             "-kernel", unpacked / f"boot/vmlinuz-{version}", "-initrd", archive,
-            "-append", "console=ttyS0 loglevel=1 panic=-1 mitigations=off norandmaps cryptomgr.notests",
+            "-append", f"{_KERNEL} {_SLOW_CLOCK}",
         ]  # fmt: skip
         status = 1
         with subprocess.Popen(emulator, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as guest:

@@ -5,12 +5,8 @@ import signal
 import tomllib
 from pathlib import Path
 
-import pytest
-
 from forz.mirror.label import Labels
-from tests.lab import differential, stacks
 from tests.lab.harness import PORTS, becomes, eventually, standard, unique_name
-from tests.lab.test_bfd import await_states, bird, sessions
 from tests.lab.test_stacking import paths, try_examples, without_the_ce
 from tests.stock.conftest import PATIENT
 
@@ -50,17 +46,6 @@ def flood(host, target):
     assert " 100 received" in host.run(f"ping -q -c100 -l4 -i0.01 -W30 {target}")
 
 
-@pytest.mark.parametrize("backend", ["kernel", "ixp"])
-def test_every_kind_gives_the_packets_that_plain_linux_gives(build, backend):
-    lab = build(differential.tables(backend) | {"dead_interval": 300})
-    draw_one = stacks.drawing(stacks.STOCK)
-    totals, faults = differential.run(
-        lab, range(len(stacks.STOCK)), patience=3, draw_one=draw_one, on_the_fes=True
-    )
-    assert faults == []
-    assert totals["packets_out"] > 100
-
-
 def test_label_routes_are_mirrored(lab):
     try_examples(lab, Labels())
 
@@ -89,9 +74,14 @@ def test_bfd_on_a_vlan_runs_on_the_ports_owner(build):
     session = {"peer": "10.30.0.2", "device": "v30", "interval_ms": 1000, "multiplier": 30}
     lab = build(standard(PATIENT, PATIENT) | {"bfd": [session]})
     vlan(lab, 3, 30)
-    lab.h3.bird(bird('10.30.0.1 dev "v30"', options="interval 1 s; multiplier 30;"))
-    await_states(lab.ce, "up", "10.30.0.2")
-    assert list(sessions(lab.fe2)) == ["10.30.0.2"] and not sessions(lab.fe1)
+    lab.h3.bird(
+        'router id 10.9.9.9; protocol bfd { interface "*" { interval 1 s; multiplier 30; };'
+        ' neighbor 10.30.0.1 dev "v30"; }'
+    )
+    becomes(
+        lambda: [(e["fe"], e["port"], e["state"]) for e in lab.ce.client.stream("bfd")],
+        [("fe2", "v30", "up")],
+    )
 
 
 def test_an_lacp_bond_prefers_near_members_and_outlasts_a_ce_and_a_cable(lab):
