@@ -82,7 +82,7 @@ def try_examples(lab, kind):
         for example in kind.examples:
             before = agreed()
             lab.ce.run(["sh", "-ec", example.format(port="fe1-p1")])
-            made = [each for each in agreed() - before if kinds.of(each) is kind]
+            made = [each for each in agreed() - before if kinds.of(each).new == kind.new]
             assert made
             for request in made:
                 assert kind.key(kind.removal(request)) == kind.key(request)
