@@ -14,7 +14,7 @@ from forz.mirror import kinds
 from forz.mirror.effect import Effect
 from forz.mirror.sysctl import mirrored, of_ports
 from forz.netlink import codec
-from forz.netlink.links import Link
+from forz.netlink.links import MAX_MTU, Link
 from forz.netlink.routes import Route
 from forz.netlink.stacking import is_buildable
 from forz.protocol.treatment import Update
@@ -24,6 +24,8 @@ from forz.replication.table import Changes
 
 _SLICE = 4000
 _MAX_BACKLOG = 200_000
+
+_MTU6 = "ipv6/conf/*/mtu"
 
 
 class KernelSource(KernelTable):
@@ -120,6 +122,8 @@ class KernelSource(KernelTable):
         )
         names = [link.name for link in wanted]
         ports = {naming.interface_name(each, each): shown[each] for each in names if each in shown}
+        for name in (name for name, values in ports.items() if int(values.get(_MTU6, 0)) > MAX_MTU):
+            ports[name] = {**ports[name], _MTU6: str(MAX_MTU)}  # as a VRF's device has
         shared = sysctl.read(self.netlink.namespace, mirrored(()))
         return shared | of_ports(ports, spelt_out=is_old)
 

@@ -36,6 +36,9 @@ _FALLBACK_DEVICES = frozenset(
     ("tunl0", "sit0", "gre0", "gretap0", "erspan0", "ip6tnl0", "ip6gre0", "ip_vti0", "ip6_vti0")
 )
 
+MAX_MTU = 65535
+"""The most that an FE gives a link."""
+
 
 def request(
     kind: int, index: int, attributes: codec.Attributes, *, flags: int = 0, mask: int = 0, mode: int = 0
@@ -118,7 +121,7 @@ class Link:
     def canonical(self) -> bytes | None:
         if self.name in _FALLBACK_DEVICES or self.index >= naming.HELPER_BASE:
             return None
-        mtu = self.mtu if self.index == naming.LOOPBACK else min(max(self.mtu, 68), 65535)
+        mtu = self.mtu if self.index == naming.LOOPBACK else min(max(self.mtu, 68), MAX_MTU)
         found = {IFNAME: codec.c_string(naming.interface_name(self.name, self.name)), MTU: U32.pack(mtu)}
         flags = self.flags & (UP | LOWER_UP)
         if naming.is_port(self.index):

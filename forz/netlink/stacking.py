@@ -15,6 +15,8 @@ VLAN_FLAGS, REORDERS = 2, 0x1
 BRIDGE_AGEING, BRIDGE_STP, BRIDGE_GROUPS, BRIDGE_SNOOPING, BRIDGE_QUERIER = 4, 5, 9, 23, 25
 _FLAGS_THAT_FORWARD = 0x5
 """The others speak protocols, which is the CE's job, or only decide the carrier."""
+_ALL_FLAGS = U32.pack(0x1F)
+"""A mask. Linux dumps a wider one, which it would refuse."""
 _GRE, _UDP = 47, 17
 _SEQUENCE = 0x1000
 
@@ -88,7 +90,7 @@ def settings(link: Link) -> codec.Attributes:
     kept = _TUNNELS[link.kind].kept if is_tunnel(link) else _KEPT[link.kind]
     found = {k: v for k, v in codec.attributes(link.details).items() if k in kept}
     if link.kind == VLAN and VLAN_FLAGS in found:
-        found[VLAN_FLAGS] = U32.pack(number(found[VLAN_FLAGS][:4]) & _FLAGS_THAT_FORWARD) + b"\xff" * 4
+        found[VLAN_FLAGS] = U32.pack(number(found[VLAN_FLAGS][:4]) & _FLAGS_THAT_FORWARD) + _ALL_FLAGS
     return found
 
 

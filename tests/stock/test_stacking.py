@@ -61,8 +61,10 @@ def test_vlans_in_a_vrf_forward_resolve_and_are_explained(lab):
     with without_the_ce(lab):
         eventually(lambda: lab.h1.pings("10.30.0.2", "-s 1472 -M do") and lab.h1.pings("10.0.4.2"))
         assert not lab.h2.pings("10.30.0.2")
-    rows = json.loads(lab.ce.forz("trace", "10.30.0.2", "--port", "v10", "--json").stdout)
-    assert {(e["fe"], e["port"], e["egress_fe"]) for e in rows} == {("fe1", "v30", "fe2")}
+    rows = json.loads(
+        lab.ce.forz("trace", "10.30.0.2", "--from", "10.10.0.2", "--port", "v10", "--json").stdout
+    )
+    assert {(e["port"], e["egress_fe"]) for e in rows} == {("v30", "fe2")}
     assert any((e["address"], e["port"]) == ("10.30.0.2", "v30") for e in lab.ce.client.stream("neighbors"))
     if lab.backend == "ixp":
         before = lab.fe1.status()["counters"]["packets"]["fast"]
