@@ -92,7 +92,7 @@ def test_frr_learns_a_route_by_ospf(site, ce):
     )
     ce.run("""echo 'watchfrr_options="--restart-timeout 300"' >>/etc/frr/daemons""")  # emulation is slow
     ce.run("sed -i s/ospfd=no/ospfd=yes/ /etc/frr/daemons; systemctl restart frr")
-    eventually(lambda: ce.run("vtysh -c 'show ip ospf'"), 300)
+    eventually(lambda: "ospfd" in ce.run("vtysh -c 'show daemons'"), 300)
     ce.run(
         "vtysh -c configure -c 'router ospf' -c 'interface fe2-eth3' -c 'ip ospf area 0' "
         "-c 'ip ospf network point-to-point' -c 'ip ospf hello-interval 2' -c 'ip ospf dead-interval 40' "
