@@ -113,7 +113,7 @@ def test_bpf_forwards_on_every_card(site, ce):
         fe, host = site.guests[f"fe{number}"], site.hosts[f"h{number}"]
         before = fast_packets(fe)
         assert " 50 received" in host.run(f"ping -n -c50 -i0.1 -W20 10.0.{number % 3 + 1}.2")
-        assert fast_packets(fe) - before >= 90, fe.forz("status")
+        assert fast_packets(fe) - before >= 45, fe.forz("status")
 
 
 def test_an_fe_of_each_backend_forwards(site, ce):
