@@ -194,7 +194,7 @@ def test_the_key_is_changed_with_no_loss(site, ce):
 def test_the_package_is_upgraded_with_no_loss(site, ce):
     upgrade, check = GUIDE["Upgrade with no loss"]
     with site.pinging("h1", "h3") as lost:
-        for guest in site.guests.values():
+        for guest in (ce, site.guests["fe1"]):  # one machine of each role, and of each release
             process = guest.run(f"systemctl show -p MainPID {steps.unit(guest)}")
             before = guest.forz("status")["uptime"]
             done = guest.attempt(upgrade)
