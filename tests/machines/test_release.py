@@ -41,7 +41,7 @@ def test_a_released_router_is_upgraded_to_the_package_with_no_loss(site):
         guest.power_on()
     for guest in site.guests.values():
         guest.await_boot()
-        assert "/usr/lib/systemd/" in guest.run(f"systemctl show -p FragmentPath {steps.unit(guest)}")
+        assert "/lib/systemd/system/" in guest.run(f"systemctl show -p FragmentPath {steps.unit(guest)}")
     site.forwards("h1", "h2")
     steps.await_health(site)
     steps.check_logs(site)
