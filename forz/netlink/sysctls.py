@@ -14,7 +14,7 @@ from forz.netlink.links import IFINFO, IFNAME
 
 GET_NEIGHBOR_TABLES = 66
 MPLS_INPUT = "mpls/conf/*/input"
-_BY_FAMILY, _PARAMETERS, _INDEX, _MPLS_INPUT = 26, 6, 1, 8
+_BY_FAMILY, _PARAMETERS, _INDEX, _MPLS_INPUT = 26, 6, 1, 7
 _FOLDERS = {INET: "ipv4", INET6: "ipv6"}
 _ARRAYS = {INET: 1, INET6: 2}
 _PLACES = {

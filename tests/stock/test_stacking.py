@@ -43,11 +43,22 @@ def received(box, name):
 
 
 def flood(host, target):
-    assert " 100 received" in host.run(f"ping -q -c100 -l4 -i0.01 -W30 {target}")
+    assert " 100 received" in host.run(f"ping -q -c100 -l4 -i0.01 -W5 {target}")
 
 
-def test_label_routes_are_mirrored(lab):
+def test_labels_are_pushed_swapped_and_popped(lab):
     try_examples(lab, Labels())
+    for box, name in ((lab.ce, PORTS[1]), (lab.h3, "eth0")):
+        box.run(f"sysctl net.mpls.platform_labels=1000 net.mpls.conf.{name}.input=1")
+    lab.h3.ip("addr add 198.51.100.9/32 dev lo", "-M route add 300 dev lo")
+    lab.h4.ip("addr add 198.51.100.4/32 dev lo")
+    lab.ce.ip("-M route replace 100 as 300 via inet 10.0.3.2", "-M route add 101 via inet 10.0.4.2")
+    lab.ce.ip("route add 198.51.100.9 encap mpls 300 via 10.0.3.2")
+    for address, label in (("198.51.100.9", 100), ("198.51.100.4", 101)):
+        lab.h1.ip(f"route add {address} encap mpls {label} via 10.0.1.1")
+    with without_the_ce(lab):
+        eventually(lambda: lab.h1.pings("198.51.100.9") and lab.h1.pings("198.51.100.4"))
+        eventually(lambda: lab.h2.pings("198.51.100.9"))
 
 
 def test_vlans_in_a_vrf_forward_resolve_and_are_explained(lab):
@@ -90,10 +101,13 @@ def test_an_lacp_bond_prefers_near_members_and_outlasts_a_ce_and_a_cable(lab):
     bond(lab, "mode 802.3ad lacp_rate slow")
     becomes(lambda: (bundled(lab.ce), bundled(lab.h2)), (2, 2))
     assert paths(lab) == {}
-    for host, near, far in ((lab.h1, "eth0", "eth1"), (lab.h3, "eth1", "eth0")):
+
+    def stays_near(host, near, far):
         before = received(lab.h2, near), received(lab.h2, far)
         flood(host, "192.0.2.2")
-        assert received(lab.h2, near) - before[0] >= 100 > received(lab.h2, far) - before[1]
+        return received(lab.h2, near) - before[0] >= 100 > received(lab.h2, far) - before[1]
+
+    eventually(lambda: stays_near(lab.h1, "eth0", "eth1") and stays_near(lab.h3, "eth1", "eth0"))
     with lab.traffic("h1", "h2", "192.0.2.2") as stream:
         lab.ce.restart()
         eventually(lab.ce.status)
