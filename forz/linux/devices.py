@@ -103,7 +103,12 @@ class Devices:
         self.change(index, where | ({links.NEW_IFINDEX: U32.pack(new_index)} if new_index else {}))
 
     def delete(self, index: int) -> None:
-        self.netlink.ask(links.request(codec.DELLINK, index, {}))
+        """Someone else may be deleting it just now."""
+        try:
+            self.netlink.ask(links.request(codec.DELLINK, index, {}))
+        except OSError as error:
+            if error.errno != errno.ENODEV:
+                raise
 
     def addresses(self, index: int = 0) -> dict[int, list[bytes]]:
         """Canonical addresses, by the index of their link. With an `index`, that link must exist."""

@@ -208,7 +208,7 @@ def test_what_an_fe_cannot_take_is_shown_with_the_kernels_reason(lab):
     lab.ce.ip(
         "link add mgmt0 index 77 up type veth peer name mgmt1 index 79", "route add 198.18.0.0/24 dev mgmt0"
     )
-    eventually(lambda: lab.ce.status("fe1")["refused"] == 2)
+    eventually(lambda: lab.ce.status("fe1")["refused"] == 3)
     for reason in (
         "fe1 cannot take route 198.18.0.0/24 dev mgmt0: Device for nexthop is not up",
         "this FE's own device own0 has the same index",

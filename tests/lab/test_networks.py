@@ -58,9 +58,9 @@ def test_nem_builds_a_router_across_routed_networks_from_one_peer(build):
     lab.fe1.restart()
     eventually(lambda: lab.ce.forz("status", "--check").returncode == 0)
     assert nem.apply(ROUTER) == ["remove fe2"]
-    assert not any(
-        count for each in (lab.ce, lab.fe1) for count in each.status()["counters"]["rejected"].values()
-    )
+    for each in (lab.ce, lab.fe1):  # a new daemon gets messages before it knows their sender
+        causes = {cause for cause, count in each.status()["counters"]["rejected"].items() if count}
+        assert causes <= {"unassociated"}
 
 
 def test_the_files_peers_are_enough_and_may_be_names(build, tmp_path):

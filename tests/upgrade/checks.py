@@ -123,4 +123,4 @@ def bgp_manager(router):
 
 def bgp_sessions(router):
     """How many the peer has had."""
-    return router.bird_log(3).count("peer: State changed to up")
+    return router.bird_log(3).count("forz: State changed to up")
