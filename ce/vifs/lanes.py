@@ -80,7 +80,7 @@ class Lanes:
             self._hook(end).redirect(end + _RELAYS, ingress=False)
         else:
             self._hook(end).redirect(port, ingress=True)
-        self._raise(end, name, vxlan.MAX_MTU)
+        self._raise(end, name, links.MAX_MTU)
         if lane.leaves_by_tap:
             self._hook(port).clear(keep_qdisc=lane.shares_qdisc)
         else:

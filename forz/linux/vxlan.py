@@ -10,7 +10,6 @@ from forz.netlink.neighbors import DST, LLADDR, NDMSG, NOARP, PERMANENT
 
 FABRIC_PORT, CE_PORT = 4789, 7206
 """Where FEs and CEs listen. They differ, since one machine can be both."""
-MAX_MTU = 65535
 VNI, REMOTE, LOCAL, LEARNING, PORT = 1, 2, 4, 7, 15
 _BRIDGE, _SELF, _REMOTE_PORT = 7, 0x2, 6
 
@@ -24,7 +23,7 @@ def create(asker: Devices, index: int, name: str, details: codec.Attributes, mor
     found = {
         links.IFNAME: codec.c_string(name),
         links.GROUP: U32.pack(links.HELPER_GROUP),
-        links.MTU: U32.pack(MAX_MTU),
+        links.MTU: U32.pack(links.MAX_MTU),
         links.LINKINFO: link_info({LEARNING: b"\0"} | details),
     }
     asker.netlink.ask(links.request(codec.NEWLINK, index, found | more, mode=codec.CREATE | codec.EXCLUSIVE))

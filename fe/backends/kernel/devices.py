@@ -24,7 +24,7 @@ from forz.netlink.links import HELPER_GROUP, NOARP, Link
 from forz.netlink.stacking import BOND, BRIDGE, MACVLAN, VLAN
 from forz.replication.table import Refusal
 
-_VETH_PEER, _LARGEST_MTU = 1, 65535
+_VETH_PEER = 1
 _OWN_TO_A_BRIDGE = {stacking.BRIDGE_SNOOPING: b"\0"}
 """It gets the rest afterwards, since a kernel may show a default that it would refuse."""
 _IDENTITY = {VLAN: (1, 5), stacking.VXLAN: (1, 15)}
@@ -170,7 +170,7 @@ class StackedDevices:
         far = {
             links.IFNAME: codec.c_string(name),
             links.GROUP: U32.pack(HELPER_GROUP),
-            links.MTU: U32.pack(_LARGEST_MTU),
+            links.MTU: U32.pack(links.MAX_MTU),
         }
         return links.info(
             "veth", {_VETH_PEER: links.request(codec.NEWLINK, index, far, flags=NOARP, mask=NOARP)[BODY:]}

@@ -15,10 +15,9 @@ from forz.formats.packets import Malformed
 from forz.linux import packet, shaper, sysctl
 from forz.linux.ethtool import Ethtool
 from forz.linux.netlink import attach_filter
-from forz.linux.vxlan import MAX_MTU
 from forz.netlink import codec, links
 from forz.netlink.codec import BODY, U32
-from forz.netlink.links import HELPER_GROUP
+from forz.netlink.links import HELPER_GROUP, MAX_MTU
 
 _NAMES = {HAIRPIN: "forz-in", HAIRPIN + 1: "forz-out"}
 _PATH = struct.Struct("<13I12s")
