@@ -84,7 +84,7 @@ class BfdService(Service):
 
     def _place(self, now: float) -> float:
         ports = self._context.ports()
-        self._devices = self._own_links()
+        self._devices = self._own_links() if self._wanted else dict(ports)
         finder = LinkFinder(self._context.lookups, self._devices)
         for key, session in self._wanted.items():
             is_up = key in self._states and self._states[key].state == "up"
