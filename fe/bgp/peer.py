@@ -149,7 +149,8 @@ class Peer:
     ) -> None:
         async def attempt() -> None:
             with contextlib.suppress(OSError, KeyError):
-                await asyncio.wait_for(connect(key), _CONNECT_SECONDS)
+                async with asyncio.timeout(_CONNECT_SECONDS):  # wait_for can swallow a cancellation
+                    await connect(key)
             del self._dialing[key]
             self._dial_at[key] = max(self._dial_at.get(key, 0), time.monotonic() + pause)
 

@@ -6,6 +6,7 @@ h2 - fe1-p2 [     ] fe2-p2 - h4        the router is 10.0.N.1 and fd00:N::1
 
 import contextlib
 import difflib
+import itertools
 import json
 import select
 import shlex
@@ -337,6 +338,12 @@ class Stream:
             self._collect()
         self._sender.close()
         self._sink.close()
+
+    def longest_gap(self):
+        """When it began and how long it lasted, for finding the cause of a loss in the logs."""
+        start, end = max(itertools.pairwise(self.arrivals), key=lambda pair: pair[1] - pair[0])
+        began = time.strftime("%X", time.localtime(time.time() - time.monotonic() + start))
+        return f"{end - start:.2f} s from {began}"
 
     @property
     def lost(self):

@@ -57,7 +57,7 @@ def roll(release, tmp_path, order, upgrade, transport):
         checks.engines_saw_no_failure(router)
         checks.peers_saw_no_failure(router)
         traffic.close()
-        assert {name: each.lost for name, each in streams.items()} == dict.fromkeys(STREAMS, 0)
+        assert {name: (each.lost, each.longest_gap()) for name, each in streams.items() if each.lost} == {}
         the_old_keeper_holds_the_new_vifs(router, router.ces[1])
 
 
