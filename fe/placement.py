@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from fe.service import Assigned, Service
-from forz import naming, state
+from forz import state
 from forz.errors import ForzError, Rejected
 from forz.protocol import declared, payload, services
 from forz.protocol.declared import BfdSession
@@ -45,9 +45,7 @@ class Placement:
         """A session with no port is one that the CE has no route for. It stays if it runs here already."""
         wanted, before = declared.load(text), self._current.declared
         here = {(each.kind, each.peer): each for each in before.bfd}
-        sessions = [
-            each if naming.is_port(each.port) else here.get((each.kind, each.peer)) for each in wanted.bfd
-        ]
+        sessions = [each if each.port else here.get((each.kind, each.peer)) for each in wanted.bfd]
         additions = max(wanted.additions, before.additions, key=lambda each: each.serial)
         wanted = replace(wanted, bfd=[each for each in sessions if each], additions=additions)
         self._adopt(replace(self._current, declared=wanted))

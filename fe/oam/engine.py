@@ -112,10 +112,11 @@ class Engine:
                 return
 
     def _frame(self, port: int, frame: bytes, now: float) -> None:
-        if not naming.is_port(port):
-            return
         kind = int.from_bytes(frame[12:14])
-        if frame[12:14] == labels.MPLS:
+        if not naming.is_port(port):
+            if self._ip.links[port]:  # a VLAN or a macvlan
+                self._ip.receive(port, frame, now)
+        elif frame[12:14] == labels.MPLS:
             self._paths.receive(port, frame, now)
         elif kind == bandwidth.ETHERTYPE:
             self._paths.notify(port, frame, now)

@@ -3,6 +3,7 @@
 import ipaddress
 import struct
 import time
+from collections import Counter
 from collections.abc import Callable
 
 import msgspec
@@ -101,6 +102,8 @@ class IpSessions:
     ) -> None:
         self.driver, self.on_change = driver, on_change
         self.all: dict[str, IpSession] = {}
+        self.links: Counter[int] = Counter()
+        """How many sessions run on each."""
         self._echoes, self._punt = echoes, punt
         self._by_address: dict[tuple[str, int, bytes, bytes], IpSession] = {}
         self._echoing: dict[str, IpSession] = {}
@@ -108,20 +111,24 @@ class IpSessions:
 
     def set(self, key: str, placed: Placed, now: float) -> None:
         if session := self.all.get(key):
-            self._by_address.pop(_address(session), None)
+            self._unlist(session)
             session.configure(placed, now)
         else:
             session = self.all[key] = IpSession(self, key, placed, now)
         self._by_address[_address(session)] = session
-        self._echoing.pop(key, None)
+        self.links[session.port] += 1
         if placed.session.echo:
             self._echoing[key], self.next_echo = session, now
 
     def drop(self, key: str) -> None:
         if session := self.all.pop(key, None):
-            self._by_address.pop(_address(session), None)
-            self._echoing.pop(key, None)
+            self._unlist(session)
             self.driver.remove(session.running)
+
+    def _unlist(self, session: IpSession) -> None:
+        self._by_address.pop(_address(session), None)
+        self._echoing.pop(session.key, None)
+        self.links[session.port] -= 1
 
     def receive(self, port: int, frame: bytes, now: float) -> None:
         try:

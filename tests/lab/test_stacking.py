@@ -12,7 +12,7 @@ from forz.linux.netlink import Netlink
 from forz.linux.table import KernelTable
 from forz.mirror import kinds
 from forz.mirror.base import Wrapped
-from tests.lab.harness import PORTS, SLOW_TO_START, Box, becomes, eventually
+from tests.lab.harness import PORTS, SLOW_TO_START, Box, becomes, eventually, standard
 
 BOTH = pytest.mark.parametrize("backend", ["kernel", "ixp"])
 
@@ -123,6 +123,34 @@ def test_a_virtual_mac_address_forwards_only_while_it_is_up(build, backend):
     lab.ce.ip("link set vrrp7 down")
     lab.settle()
     assert not lab.h1.pings("10.0.3.2")
+
+
+def bfd_runs_on_the_owner(lab, device):
+    """The router is 10.30.0.1 on that device of fe2, and h3 is 10.30.0.2. The session needs no CE."""
+
+    def sessions():
+        return [(e["fe"], e["port"], e["state"]) for e in lab.ce.client.stream("bfd")]
+
+    lab.h3.bird(
+        'router id 10.9.9.9; protocol bfd { interface "*" { interval 1 s; multiplier 30; };'
+        " neighbor 10.30.0.1; }"
+    )
+    with without_the_ce(lab):
+        becomes(sessions, [("fe2", device, "up")], 120)
+        eventually(lambda: " Up " in lab.h3.run("birdc show bfd sessions"))
+
+
+def with_bfd_on(device, flags=()):
+    session = {"peer": "10.30.0.2", "device": device, "interval_ms": 1000, "multiplier": 30}
+    return standard(flags, flags) | {"bfd": [session]}
+
+
+def test_bfd_on_a_macvlan_runs_on_the_ports_owner(build):
+    lab = build(with_bfd_on("upper"))
+    lab.ce.ip("link add upper link fe2-p1 up type macvlan", "addr add 10.30.0.1/24 dev upper")
+    lab.ce.run("sysctl -w net.ipv4.conf.all.arp_ignore=1")
+    lab.h3.ip("addr add 10.30.0.2/24 dev eth0")
+    bfd_runs_on_the_owner(lab, "upper")
 
 
 @BOTH

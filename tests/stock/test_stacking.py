@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 
 from forz.mirror.label import Labels
-from tests.lab.harness import PORTS, becomes, eventually, standard, unique_name
-from tests.lab.test_stacking import paths, try_examples, without_the_ce
+from tests.lab.harness import PORTS, becomes, eventually, unique_name
+from tests.lab.test_stacking import bfd_runs_on_the_owner, paths, try_examples, with_bfd_on, without_the_ce
 from tests.stock.conftest import PATIENT
 
 
@@ -83,18 +83,11 @@ def test_vlans_in_a_vrf_forward_resolve_and_are_explained(lab):
         assert lab.fe1.status()["counters"]["packets"]["fast"] >= before + 90
 
 
-def test_bfd_on_a_vlan_runs_on_the_ports_owner(build):
-    session = {"peer": "10.30.0.2", "device": "v30", "interval_ms": 1000, "multiplier": 30}
-    lab = build(standard(PATIENT, PATIENT) | {"bfd": [session]})
-    vlan(lab, 3, 30)
-    lab.h3.bird(
-        'router id 10.9.9.9; protocol bfd { interface "*" { interval 1 s; multiplier 30; };'
-        ' neighbor 10.30.0.1 dev "v30"; }'
-    )
-    becomes(
-        lambda: [(e["fe"], e["port"], e["state"]) for e in lab.ce.client.stream("bfd")],
-        [("fe2", "v30", "up")],
-    )
+def test_bfd_on_a_vlan_in_a_vrf_runs_on_the_ports_owner(build):
+    lab = build(with_bfd_on("v30", PATIENT))
+    lab.ce.ip("link add red up type vrf table 10")
+    vlan(lab, 3, 30, "master red")
+    bfd_runs_on_the_owner(lab, "v30")
 
 
 def test_an_lacp_bond_prefers_near_members_and_outlasts_a_ce_and_a_cable(lab):
