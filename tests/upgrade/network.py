@@ -21,6 +21,7 @@ router bgp 65000
  bgp router-id 10.0.1.1
  no bgp ebgp-requires-policy
  no bgp network import-check
+ timers bgp 0 0
  neighbor 10.0.3.2 remote-as 65003
  neighbor 10.0.3.2 timers connect 1
  address-family ipv4 unicast
@@ -28,6 +29,7 @@ router bgp 65000
  exit-address-family
 exit
 """
+"""With no hold time. The manager of 0.1.0 offers 9 s, and on a busy machine its FE can stall for longer."""
 BFDD = f"""
 bfd
  peer {BFDD_PEER} interface fe2-p1
