@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from forz.netlink.sysctls import MPLS_INPUT
 from forz.protocol.payload import Whole
 
 FEATURE = "treatment"
 """In the HELLO of an element that knows these messages."""
 NFTABLES, ADDRESS_LABELS = "nftables", "address labels"
 """Abilities. The others are the names of sysctls, with a star for the interface."""
-LABELS = "mpls/conf/*/input"
+LABELS = MPLS_INPUT
 
 
 @dataclass(frozen=True)

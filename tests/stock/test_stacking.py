@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 
 from forz.mirror.label import Labels
-from tests.lab.harness import PORTS, becomes, eventually, unique_name
+from tests.lab.harness import PORTS, becomes, eventually, standard, unique_name
 from tests.lab.test_stacking import bfd_runs_on_the_owner, paths, try_examples, with_bfd_on, without_the_ce
 from tests.stock.conftest import PATIENT
 
@@ -88,6 +88,19 @@ def test_bfd_on_a_vlan_in_a_vrf_runs_on_the_ports_owner(build):
     lab.ce.ip("link add red up type vrf table 10")
     vlan(lab, 3, 30, "master red")
     bfd_runs_on_the_owner(lab, "v30")
+
+
+def test_micro_bfd_on_a_bond_has_a_session_on_each_members_owner(build):
+    session = {"bundle": "bond0", "local": "192.0.2.1", "peer": "192.0.2.2"}
+    lab = build(standard(PATIENT, PATIENT) | {"bfd": [session]})
+    lab.ce.ip("link add bond0 up type bond mode 802.3ad miimon 100")
+    for member in (PORTS[2], PORTS[4]):
+        lab.ce.ip(f"link set {member} down", f"link set {member} master bond0")
+    becomes(
+        lambda: sorted((e["fe"], e["port"], e["kind"]) for e in lab.ce.client.stream("bfd")),
+        [("fe1", PORTS[2], "micro"), ("fe2", PORTS[4], "micro")],
+    )
+    becomes(lambda: [lab.ce.has_carrier(PORTS[n]) for n in (2, 4)], [False, False])  # nobody answers
 
 
 def test_an_lacp_bond_prefers_near_members_and_outlasts_a_ce_and_a_cable(lab):
