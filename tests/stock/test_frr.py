@@ -8,6 +8,7 @@ from tests.stock.conftest import PATIENT
 
 PROTOCOLS = {
     "ldp": """
+exit
 mpls ldp
  router-id {own}
  discovery hello holdtime 300
