@@ -11,6 +11,8 @@ from ce.commands.inspection import Inspection
 from ce.commands.ruleset import RulesetCommand
 from ce.feed import Feed
 from ce.fes import Fes
+from ce.frr.configuration import Configurations
+from ce.frr.daemons import Daemons
 from ce.kernel.learnt import Learnt
 from ce.kernel.source import KernelSource
 from ce.paths import Paths
@@ -82,6 +84,8 @@ class ControlElement:
         self._paths = Paths(element, feed, feed.watch, lanes, Injector(devices), lambda: peers.is_lead)
         feed.watch.on_change = self._paths.update
         self._neighbors = Learnt(devices)
+        self._daemons = Daemons(devices.netlink.namespace)
+        self._configurations = Configurations(self._daemons)
         self._led = True
         fes.on_ports = self._ports_changed
 
@@ -238,6 +242,7 @@ class ControlElement:
 
     def _announce_services(self) -> None:
         running = self._settings.services or detection.running(self._devices.netlink.namespace)
+        running = self._peers.team.to_announce(running) if self._peers.team else running
         self._element.registry.declare("running", [messages.Service(name, PROCESS) for name in running])
 
     def _shard(self, bgp: Bgp) -> None:
@@ -246,7 +251,7 @@ class ControlElement:
         if bgp.peers:
             self._form_team()
         if self._peers.team:
-            self._peers.team.keep_orphans(bool(bgp.peers))
+            self._peers.team.change(is_sharded=bool(bgp.peers))
 
     def _form_team(self) -> None:
         if self._peers.team is None:
@@ -259,6 +264,8 @@ class ControlElement:
                 self._feed,
                 self._fes,
                 self._peers.queries,
+                self._daemons,
+                self._configurations,
                 settings.policy,
                 settings.tuning,
             )

@@ -36,7 +36,7 @@ class Checks:
 
     async def _verify(self, timeout: float = 120.0) -> Items:
         """Only a comparison that begins after this call counts."""
-        self._feed.poll(thorough=True)
+        await self._take_in(timeout)
         after = self._leader.number
         outcomes: dict[int, Outcome] = {}
 
@@ -71,10 +71,7 @@ class Checks:
         }
 
     async def _wait(self, timeout: float = 60.0) -> Items:
-        self._feed.poll(thorough=True)
-        while self._leader.record(time.monotonic()):
-            await asyncio.sleep(0)
-        self._feed.wake()
+        await self._take_in(timeout)
         head, done = self._leader.log.head, set()
 
         def installed(fe: int) -> bool:
@@ -90,6 +87,16 @@ class Checks:
             self._fes.row(fe) for fe in sorted(self._fes.roster.entries) if self._is_behind(fe, fe in done)
         ]
         yield [{"installed": bool(done) and not behind, "behind": behind}]
+
+    async def _take_in(self, timeout: float) -> None:
+        """Log all that has been done to the kernel so far."""
+        deadline, team = time.monotonic() + timeout, self._peers.team
+        self._feed.poll(thorough=True)
+        while (more := self._leader.record(time.monotonic())) or (team and not team.is_at_rest):
+            if time.monotonic() > deadline:
+                break
+            await asyncio.sleep(0 if more else 0.005)
+        self._feed.wake()
 
     def _is_behind(self, fe: int, is_done: bool) -> bool:
         if fe in self._leader.cursors:

@@ -9,7 +9,7 @@ from forz import naming
 from forz.linux import sysctl
 from forz.linux.devices import Devices
 from forz.linux.netlink import Monitor, TornDump
-from forz.linux.table import KernelTable
+from forz.linux.table import KernelTable, Lens
 from forz.mirror import kinds
 from forz.mirror.effect import Effect
 from forz.mirror.sysctl import mirrored, of_ports
@@ -44,8 +44,9 @@ class KernelSource(KernelTable):
         """Told of the notifications that are not about routes. It gives what must be logged before them."""
         self._renewals: list[bytes] = []
         self._backlog: deque[bytes] = deque()
-        self.on_notes: Callable[[list[bytes], bool], None] | None = None
-        """Also told of each slice of notifications, and whether any were lost."""
+        self.on_notes: Callable[[list[bytes], bool], bool] | None = None
+        """Also told of each slice of notifications, and whether any were lost. True if it has caused more."""
+        self._lens: Lens | None = None
         self.has_old_fes: Callable[[], bool] = lambda: True
         self._unlogged: Changes | None = None
         self._lost = self._torn = False
@@ -61,10 +62,13 @@ class KernelSource(KernelTable):
         else:
             notes = self._read(_SLICE)
             more = len(notes) == _SLICE
+        has_caused_more = False
         if self.on_notes and (notes or self._lost):
-            self.on_notes(notes, self._lost)
+            has_caused_more = self.on_notes(notes, self._lost)
+        if lens := self._lens:
+            notes = [seen for note in notes if (seen := lens(note) if codec.is_route(note) else note)]
         changes = self._capture.translate(notes)
-        changes.more = more
+        changes.more = more or has_caused_more
         if self._renewals and not more:
             changes.requests += b"".join(self._renewals)
             changes.effects |= Effect.ORDERED
@@ -81,6 +85,10 @@ class KernelSource(KernelTable):
         self._unlogged = None
         return changes
 
+    def show_as(self, lens: Lens) -> None:
+        """From the next notification on, and from the next survey."""
+        self._lens = lens
+
     def objects(self) -> list[bytes]:
         dumped = super().objects()
         self._capture.remember(dumped)
@@ -96,6 +104,7 @@ class KernelSource(KernelTable):
     def routes(self, family: int, image: Image) -> Iterator[None]:
         """A survey dumps IPv4 and then IPv6."""
         if family == codec.INET:
+            self.lens = self._lens
             self.uses.dump_begins()
             self._capture.dump_begins()
         yield from super().routes(family, image)

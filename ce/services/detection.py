@@ -5,6 +5,7 @@ import socket
 import struct
 from pathlib import Path
 
+from ce.frr import daemons
 from forz.formats.packets import TCP, UDP
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
@@ -12,6 +13,7 @@ from forz.netlink.codec import BODY
 from forz.protocol.steering import SERVICES
 
 _LISTENING = 10
+_EVERY_ETHERTYPE, _OF_ISIS = "0003", ("/isisd.vty", "/fabricd.vty")
 _SOCK_DIAG, _BY_FAMILY = 4, 20
 _QUESTION = struct.Struct("<BB2xI48x")
 _PORT = struct.Struct("!4xH")
@@ -40,10 +42,19 @@ def _listeners(namespace: Namespace) -> set[int]:
             return {port for table in ("tcp", "tcp6") for port in _ports(table, f"{_LISTENING:02X}")}
 
 
+def _has_frames_socket() -> bool:
+    """isisd has one on each of its interfaces."""
+    rows = (line.split() for line in Path("/proc/thread-self/net/packet").read_text().split("\n")[1:-1])
+    return any(row[3] == _EVERY_ETHERTYPE and row[4] != "0" for row in rows)
+
+
 def running(namespace: Namespace) -> list[str]:
     held = {(TCP, port) for port in _listeners(namespace)}
     with namespace.entered():
         held |= {(UDP, port) for table in ("udp", "udp6") for port in _ports(table)}
         held |= {(protocol, 0) for protocol in _ports("raw")}
-        ospf6 = 89 in _ports("raw6")
-    return [name for name, keys in SERVICES.items() if held & set(keys[:1]) or (name == "ospf6" and ospf6)]
+        others = {"ospf6": 89 in _ports("raw6"), "isis": _has_frames_socket()}
+    others["isis"] = others["isis"] and any(
+        each.endswith(_OF_ISIS) for each in daemons.listeners(namespace).values()
+    )
+    return [name for name, keys in SERVICES.items() if held & set(keys[:1]) or others.get(name)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 
-from ce.team.offers import Offers
+from ce.team.stored import Stored
 from ce.team.union import Union
 from forz.mirror.effect import Effect
 from forz.netlink import codec
@@ -23,15 +23,14 @@ _FOR_A_FOLLOWER = (Type.LOG, Type.PROBE, Type.BLOCKS, Type.GET_REPORT)
 class _Table:
     """One CE's offers, as a source or as a sink."""
 
-    def __init__(self, union: Union, ce: int, changed: Callable[[], None]) -> None:
-        self._union, self._ce, self._changed = union, ce, changed
-        self._offers = union.offers.setdefault(ce, Offers())
+    def __init__(self, union: Union, ce: int, lineages: dict[str, str], changed: Callable[[], None]) -> None:
+        self._union, self._ce, self._lineages, self._changed = union, ce, lineages, changed
 
     def objects(self) -> list[bytes]:
         return []
 
     def routes(self, family: int, image: Image) -> Iterator[None]:
-        return self._offers.dump(family, image)
+        return self._union.dump(self._ce, family, image)
 
     def changes(self) -> Changes:
         news = self._union.news
@@ -59,11 +58,11 @@ class _Table:
         return []
 
     def lineage(self) -> str:
-        return self._offers.lineage
+        return self._lineages.get(str(self._ce), "")
 
     def set_lineage(self, lineage: str) -> None:
-        if lineage != self._offers.lineage:
-            self._offers.lineage = lineage
+        if lineage != self.lineage():
+            self._lineages[str(self._ce)] = lineage
             self._changed()
 
 
@@ -73,22 +72,27 @@ class Exchange:
         union: Union,
         ce: int,
         run: int,
-        lineage: str,
+        stored: Stored,
         send: Send,
         policy: Policy,
         save: Callable[[], None],
     ) -> None:
+        self.lineages = dict(stored.lineages)
+        """Of the other CEs' offers, by id."""
         self._union, self._ce, self._send, self._save = union, ce, send, save
         self.leader = Leader(
-            _Table(union, ce, save), lineage, Delivery(Log(run), send, send, Traits()), policy
+            self._table(ce), stored.lineage, Delivery(Log(run), send, send, Traits()), policy
         )
         self.followers: dict[int, Follower] = {}
 
     def add(self, peer: int) -> None:
         self.leader.add(peer)
-        follower = Follower(self._ce, _Table(self._union, peer, self._save), self._send, lambda *_: None)
+        follower = Follower(self._ce, self._table(peer), self._send, lambda *_: None)
         follower.follow(peer)
         self.followers[peer] = follower
+
+    def _table(self, ce: int) -> _Table:
+        return _Table(self._union, ce, self.lineages, self._save)
 
     def remove(self, peer: int) -> None:
         self.leader.remove(peer)

@@ -1,245 +1,241 @@
-"""Makes this CE's kernel hold the union of all the CEs' routes, with the same winner for each prefix.
+"""Keeps every CE's offers, and makes this CE's kernel hold a copy of the winner for each prefix.
 
-Every offer of another CE is installed, and their metrics rank them. Where one also beats this CE's own
-route, a copy of it goes in front of that. Notifications give speed, and a scan of the kernel correctness.
+Notifications give speed, and a scan of the kernel correctness. A full table is one dictionary entry a prefix,
+since prefixes that are alike share their `Entry`, and what was chosen for one holds for the next.
 """
 
 import errno
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol
 
-from ce.team import offers
-from ce.team.offers import BGP, MIRRORED, OVERRIDE, Offers, Reader, Shape
+from ce.team import choice, offers
+from ce.team.choice import LEFTOVER, Choice, Entry, Situation, View
+from ce.team.offers import OVERRIDE, Offer, Read, Reader, Shape
 from forz.linux.netlink import Netlink
 from forz.mirror import kinds
 from forz.netlink import codec, routes
-from forz.netlink.codec import INET, INET6, NEWROUTE, REPLACE
-from forz.netlink.routes import Route
+from forz.netlink.codec import APPEND, CREATE, INET, INET6, NEWROUTE, REPLACE
+from forz.replication.image import BLOCKS, FAMILY_BLOCKS, FIRST_BLOCK, Image, block_of
 from forz.replication.table import Refusal
 
-_MAX_REFUSALS = 100
+_MAX_REFUSALS, _MAX_CHOICES, _SLICE = 100, 20_000, 3000
+_NOTHING = Entry()
+ORPHANS = -1
+"""In `Union.counts`, for those of this CE's offers that are only held."""
 
 
-class Own(NamedTuple):
-    """The route that wins a prefix among those that were set on this CE."""
+class Rib(Protocol):
+    """This CE's zebra."""
 
-    shape: Shape
-    sole: bool
+    def view(self, key: bytes) -> View: ...
+
+    def follow(self, key: bytes, made: Choice) -> None: ...
+
+    def flush(self) -> None: ...
 
 
 class Union:
-    def __init__(self, ce: int, netlink: Netlink, bgp_is_alive: Callable[[], bool]) -> None:
-        self.offers: dict[int, Offers] = {ce: Offers()}
-        self.absent: set[int] = set()
-        """CEs whose offers are only held, and give way to any other."""
-        self.orphans: set[bytes] = set()
-        """Our own offers that are held likewise, since our BGP process has died."""
-        self.keeps_orphans = False
-        """If so our BGP routes have a copy here too, for packets to fall back on when zebra removes them."""
+    def __init__(self, ce: int, netlink: Netlink, rib: Rib, bgp_is_alive: Callable[[], bool]) -> None:
+        self.counts: Counter[int] = Counter()
+        """Of each CE's offers."""
         self.news: list[bytes] = []
         self.wants_scan = True
+        self.wants_review = False
+        self.is_scanned = False
         self.refusals: list[Refusal] = []
-        self._ce, self._netlink, self._bgp_is_alive = ce, netlink, bgp_is_alive
-        self._reader = Reader(ce)
-        self._own: dict[bytes, Own] = {}
-        self._overrides: dict[bytes, bytes] = {}
+        self.reader = Reader()
+        self.situation = Situation(ce)
+        self._netlink, self._rib, self._bgp_is_alive = netlink, rib, bgp_is_alive
+        self._blocks: list[dict[bytes, Entry]] = [{} for _ in range(BLOCKS)]
+        self._choices: dict[tuple[Entry, View], Choice] = {}
         self._writes: list[bytes] = []
         self._touched: set[bytes] | None = None
-        self._scanned = False
 
-    def notice(self, notes: list[bytes], lost: bool) -> None:
+    def change(self, **facts: Any) -> None:
+        """Of the situation. Every prefix is then chosen for again, by `review`."""
+        self.wants_review |= self._situate(**facts)
+
+    def notice(self, notes: list[bytes], lost: bool) -> bool:
+        """True if it has changed the kernel."""
         self.wants_scan |= lost
-        alive: bool | None = None
+        has_looked = not self.situation.is_sharded
         for note in notes:
             if not codec.is_route(note):
                 self.wants_scan |= kinds.moves_routes(note)
-                continue
-            read = None if codec.sender_of(note) == self._netlink.port else self._reader.read(note)
-            if read is None:
-                continue
-            destination, shape = read
-            key = destination + shape.selector
-            old, adding = self._own.get(key), note[4] == NEWROUTE
-            if adding:
-                replaces = (
-                    old and old.sole and codec.flags_of(note) & REPLACE and shape.metric == old.shape.metric
-                )
-                certain = bool(old is None or replaces) and key not in self._overrides
-            else:
-                certain = old is not None and old.sole and old.shape.whole
-            if shape.protocol in (MIRRORED, OVERRIDE) or not certain or not self._scanned:
-                self.wants_scan = True
-                continue
-            if not adding and alive is None:
-                alive = not self.keeps_orphans or self._bgp_is_alive()
-            self._set_own(key, destination, Own(shape, True) if adding else None, hold=alive is False)
-        self._flush()
+            elif codec.sender_of(note) != self._netlink.port and (found := self.reader.read(note)):
+                destination, read = found
+                key = destination + read.selector
+                entry = self._blocks[block_of(destination)].get(key, _NOTHING)
+                if not self.is_scanned or (own := _after(entry, note, read)) is None:
+                    self.wants_scan = True
+                    continue
+                if not has_looked and note[4] != NEWROUTE:
+                    has_looked = True
+                    self._situate(bgp_is_dead=not self._bgp_is_alive())
+                self._settle(key, destination, entry, Entry(own, *entry[1:]))
+        return self._flush()
 
     def share_links(self, links: frozenset[int]) -> bool:
         """Routes through these can be offered and taken too. True if they have changed."""
-        if changed := links != self._reader.links:
-            self._reader, self.wants_scan = Reader(self._ce, links), True
+        if changed := links != self.reader.links:
+            self.reader, self.wants_scan = Reader(links), True
         return changed
 
     def take(self, ce: int, requests: list[bytes]) -> None:
         """Changes to another CE's offers."""
-        held = self.offers.setdefault(ce, Offers())
         for request in requests:
-            read = self._reader.read(request) if codec.is_route(request) else None
-            if read is None or read[1].protocol != MIRRORED or offers.owner_of(read[1].metric) != ce:
+            found = self.reader.read(request) if codec.is_route(request) else None
+            if not found or not found[1].offer or found[1].offer[0] != ce:
                 continue
-            key = read[0] + read[1].selector
+            destination, offered = found[0], found[1].offer
+            key = destination + found[1].selector
+            entry = self._blocks[block_of(destination)].get(key, _NOTHING)
+            others = tuple(each for each in entry.offers if each[0] != ce)
             if request[4] == NEWROUTE:
-                self._put(ce, key, read[0].join(read[1].offer) if read[1].offer else None)
-            elif (old := held.get(key)) and self._metric(old) == read[1].metric:
-                self._put(ce, key, None)
-            self._settle(key)
+                others += (offered,)
+            elif (old := entry.offer_of(ce)) is None or old.distance != offered[1].distance:
+                continue
+            self._settle(key, destination, entry, Entry(entry.own, entry.copies, others, entry.is_orphan))
         self._flush()
 
-    def set_absent(self, ce: int, absent: bool) -> None:
-        (self.absent.add if absent else self.absent.discard)(ce)
-        for key, _ in list(self.offers.setdefault(ce, Offers()).items()):
-            if any(each.get(key) for other, each in self.offers.items() if other != ce):
-                self._settle(key)
+    def reconsider(self, keys: Iterable[bytes]) -> None:
+        """What zebra says of these has changed."""
+        for key in keys if self.is_scanned else ():
+            destination = offers.parts_of(key)[0]
+            entry = self._blocks[block_of(destination)].get(key, _NOTHING)
+            self._settle(key, destination, entry, entry)
         self._flush()
 
-    def sweep(self, ce: int) -> None:
-        """Remove what is held for a CE, or for this one's BGP process."""
-        for key in list(self.orphans) if ce == self._ce else [key for key, _ in self.offers[ce].items()]:
-            self.orphans.discard(key)
-            self._put(ce, key, None)
-            self._settle(key)
-        self._flush()
+    def dump(self, ce: int, family: int, image: Image) -> Iterator[None]:
+        size = codec.ADDRESS_BYTES[family]
+        for index in range(FIRST_BLOCK[family], FIRST_BLOCK[family] + FAMILY_BLOCKS):
+            block = self._blocks[index] if self.counts[ce] else {}
+            alike = {id(entry): entry for entry in block.values()}
+            parts = {
+                identity: offers.on_the_wire(ce, offer, CREATE | APPEND)
+                for identity, entry in alike.items()
+                if (offer := entry.offer_of(ce))
+            }
+            found = [key[:size].join(each) for key in sorted(block) if (each := parts.get(id(block[key])))]
+            image.blocks[index] += b"".join(found)
+            image.counts[family] += len(found)
+            if len(block) > 20 and index % 8 == 0:
+                yield
+
+    def review(self) -> Iterator[None]:
+        """Choose again for every prefix. This also ends the sweeps that had begun."""
+        self.wants_review, swept, count = False, self.situation.swept, 0
+        for block in self._blocks:
+            self.reconsider(keys := list(block))
+            if (count := count + len(keys)) > _SLICE:
+                count = 0
+                yield
+        self._situate(swept=self.situation.swept - swept)
 
     def scan(self) -> Iterator[None]:
-        """Read the kernel, and mend both what is known of it and what it holds for the others."""
+        """Read the kernel, and mend both what is known of it and the copies that it holds."""
         self.wants_scan, self._touched = False, set()
-        own: dict[bytes, tuple[bytes, Own]] = {}
-        installed: dict[int, dict[bytes, bytes]] = {}
-        overrides: dict[bytes, bytes] = {}
+        reads: dict[Read, int] = {}
+        dumped = [bytearray() for _ in range(BLOCKS)]
         for family in (INET, INET6):
             chunks = self._netlink.chunks(codec.GETROUTE, bytes([family]).ljust(routes.RTMSG.size, b"\0"))
             for count, chunk in enumerate(chunks if family == INET else list(chunks), 1):
-                for destination, shape in filter(None, map(self._reader.read, codec.split(chunk))):
-                    key = destination + shape.selector
-                    if shape.protocol == MIRRORED and shape.offer:
-                        installed.setdefault(offers.owner_of(shape.metric), {})[key] = destination.join(
-                            shape.offer
-                        )
-                    elif shape.protocol == OVERRIDE and shape.offer:
-                        overrides[key] = destination.join(shape.offer)
-                    else:  # the kernel lists the winner first
-                        own[key] = (
-                            destination,
-                            Own(own[key][1].shape, False) if key in own else Own(shape, True),
-                        )
+                for destination, read in filter(None, map(self.reader.read, codec.split(chunk))):
+                    number = reads.setdefault(read, len(reads))
+                    dumped[block_of(destination)] += destination + number.to_bytes(4)
                 if count % 4 == 0:
                     yield
-        touched, self._touched = self._touched, None
-        self._reconcile(own, installed, overrides, touched)
+        if self.situation.is_sharded:
+            self._situate(bgp_is_dead=not self._bgp_is_alive())
+        refusals, count, by_number = list[Refusal](), 0, list(reads)
+        for index, found in enumerate(map(bytes, dumped)):
+            size = 4 if index < FIRST_BLOCK[INET6] else 16
+            there: dict[bytes, list[Shape]] = {key: [] for key in self._blocks[index]}
+            for at in range(0, len(found), size + 4):
+                read = by_number[int.from_bytes(found[at + size : at + size + 4])]
+                there.setdefault(found[at : at + size] + read.selector, []).append(read.shape)
+            for key in there.keys() - self._touched:
+                self._mend(key, key[:size], self._blocks[index].get(key, _NOTHING), there[key])
+            refusals += self._write()[: _MAX_REFUSALS - len(refusals)]
+            if (count := count + len(there)) > _SLICE:
+                count = 0
+                yield
+        self._touched, self.refusals, self.is_scanned = None, refusals, True
 
-    def _reconcile(
-        self,
-        own: dict[bytes, tuple[bytes, Own]],
-        installed: dict[int, dict[bytes, bytes]],
-        overrides: dict[bytes, bytes],
-        touched: set[bytes],
+    def _mend(self, key: bytes, destination: bytes, entry: Entry, there: list[Shape]) -> None:
+        own = tuple(each for each in there if not each.is_copy)
+        copies = frozenset(there).difference(own)
+        if (own, copies) == entry[:2]:
+            return
+        rivals = entry.offers
+        left = [each for each in there if each.is_copy and each.protocol != OVERRIDE]
+        if left and not self.is_scanned:  # it is taken as it is, until the other CEs have been heard
+            rivals = ((LEFTOVER, Offer.left_as(left[0])),)
+        self._settle(key, destination, entry, Entry(own, copies, rivals, entry.is_orphan), is_news=False)
+
+    def _situate(self, **facts: Any) -> bool:
+        before, self.situation = self.situation, self.situation._replace(**facts)
+        if before != self.situation:
+            self._choices.clear()
+        return before != self.situation
+
+    def _settle(
+        self, key: bytes, destination: bytes, old: Entry, new: Entry, *, is_news: bool = True
     ) -> None:
-        if not self._scanned:  # what an earlier run left is taken as it is, until its owner says otherwise
-            self._scanned = True
-            for ce, found in installed.items():
-                for key, offer in found.items():
-                    self.offers.setdefault(ce, Offers()).put(key, offer)
-            self.orphans = installed.get(self._ce, {}).keys() - own.keys()
-        self.refusals, hold = [], self.keeps_orphans and not self._bgp_is_alive()
-        changed = (self._overrides.keys() | overrides.keys()) - touched
-        self._overrides = {key: each for key, each in self._overrides.items() if key in touched}
-        self._overrides |= {key: each for key, each in overrides.items() if key not in touched}
-        for key in self._own.keys() - own.keys() - touched:
-            self._set_own(key, b"", None, hold=hold)
-        for key, (destination, route) in own.items():
-            if self._own.get(key) != route and key not in touched:
-                self._set_own(key, destination, route, hold=False)
-        for ce in self.offers.keys() | installed.keys():
-            there, wanted = installed.get(ce, {}), self.offers.get(ce, Offers())
-            for key, offer in wanted.items():
-                if self._is_installed(ce, key) and there.pop(key, None) != offer and key not in touched:
-                    self._writes.append(offers.replacing(offer))
-            self._writes += [
-                _removal(offer)
-                for key, offer in there.items()
-                if key not in touched and not (wanted.get(key) and self._is_installed(ce, key))
-            ]
-        for key in changed:
-            self._settle(key)
-        self._flush(scanning=True)
-
-    def _set_own(self, key: bytes, destination: bytes, route: Own | None, *, hold: bool) -> None:
-        old = self._own.pop(key, None)
-        if route:
-            self._own[key] = route
-            self.orphans.discard(key)
-            self._put(self._ce, key, destination.join(route.shape.offer) if route.shape.offer else None)
-        elif hold and old and old.shape.protocol == BGP and old.shape.offer:
-            self.orphans.add(key)
-        else:
-            self._put(self._ce, key, None, was_installed=bool(old and old.shape.protocol == BGP))
-        self._settle(key)
-
-    def _is_installed(self, ce: int, key: bytes) -> bool:
-        if ce != self._ce or key in self.orphans:
-            return True
-        return self.keeps_orphans and key in self._own and self._own[key].shape.protocol == BGP
-
-    def _put(self, ce: int, key: bytes, offer: bytes | None, *, was_installed: bool = True) -> None:
-        old = self.offers[ce].put(key, offer)
-        if old == offer:
-            return
-        if offer and self._is_installed(ce, key):
-            self._writes.append(offers.replacing(offer))
-        was_installed = ce != self._ce or (self.keeps_orphans and was_installed)
-        if old and was_installed and not (offer and self._metric(offer) == self._metric(old)):
-            self._writes.append(_removal(old))
-        if ce == self._ce:
-            self.news.append(offers.replacing(offer) if offer else offers.removing(old or b""))
-
-    def _settle(self, key: bytes) -> None:
-        if self._touched is not None:
-            self._touched.add(key)
-        rivals = {ce: offer for ce, each in self.offers.items() if (offer := each.get(key))}
-        if len(rivals) < 2 and key not in self._overrides:
-            return
-        held = [ce for ce in rivals if ce in self.absent or (ce == self._ce and key in self.orphans)]
-        for ce in held if len(held) < len(rivals) else ():
-            self.orphans -= {key} if ce == self._ce else set()
-            self._put(ce, key, None)
-            del rivals[ce]
-        best = min(rivals, key=lambda ce: self._metric(rivals[ce]), default=self._ce)
-        loses = best != self._ce and self._ce in rivals and key in self._own
-        wanted = offers.override(rivals[best], self._own[key].shape.metric) if loses else b""
-        old = self._overrides.pop(key, b"")
-        if wanted:
-            self._overrides[key] = wanted
-        if old[codec.BODY :] != wanted[codec.BODY :]:
-            if old and wanted and self._metric(old) == self._metric(wanted):
-                self._writes.append(offers.replacing(wanted))
+        case = new, self._rib.view(key)
+        if (made := self._choices.get(case)) is None:
+            if len(self._choices) >= _MAX_CHOICES:
+                self._choices.clear()
+            made = self._choices[case] = choice.choose(self.situation, *case)
+        entry, block = made.entry, self._blocks[block_of(destination)]
+        if entry != old:
+            if is_news and self._touched is not None and entry[:2] != old[:2]:
+                self._touched.add(key)
+            for counted, step in ((old, -1), (entry, 1)):
+                for ce, _ in counted.offers:
+                    self.counts[ce] += step
+            self.counts[ORPHANS] += entry.is_orphan - old.is_orphan
+            if entry == _NOTHING:
+                del block[key]
             else:
-                self._writes += [each for each in (wanted, old and _removal(old)) if each]
+                block[key] = entry
+        self._writes += map(destination.join, made.writes)
+        if made.news:
+            self.news.append(destination.join(made.news))
+        self._rib.follow(key, made)
 
-    def _metric(self, offer: bytes) -> int:
-        read = self._reader.read(offer)
-        return read[1].metric if read else 0
-
-    def _flush(self, *, scanning: bool = False) -> None:
+    def _write(self) -> list[Refusal]:
         writes, self._writes = self._writes, []
-        failed = [
-            each for each in self._netlink.write(writes) if each.errno not in (errno.ESRCH, errno.EEXIST)
-        ]
-        if scanning:
-            self.refusals = failed[:_MAX_REFUSALS]
-        else:  # such as for an address that has yet to arrive
-            self.wants_scan |= bool(failed)
+        failed = self._netlink.write(writes) if writes else []
+        self._rib.flush()
+        return [each for each in failed if each.errno not in (errno.ESRCH, errno.EEXIST)]
+
+    def _flush(self) -> bool:
+        has_writes = bool(self._writes)
+        self.wants_scan |= bool(self._write())  # such as for an address that has yet to arrive
+        return has_writes
 
 
-def _removal(request: bytes) -> bytes:
-    return Route.parse(request).removal_of_first()
+def _after(entry: Entry, note: bytes, read: Read) -> tuple[Shape, ...] | None:
+    """A prefix's own routes after a notification. None if only a scan can tell."""
+    shape, flags = read.shape, codec.flags_of(note)
+    if shape.is_copy or any(each.metric == shape.metric for each in entry.copies):
+        return None
+    slot = [each for each in entry.own if each.metric == shape.metric]
+    if note[4] != NEWROUTE:
+        if shape not in slot and slot and (len(slot) > 1 or read.is_partial):
+            return None
+        slot = [each for each in slot if each != shape] if shape in slot else []
+    elif flags & REPLACE or (read.is_partial and len(slot) == 1 and not _is_direct(slot[0])):
+        if len(slot) > 1:
+            return None
+        slot = [shape]  # a new IPv6 hop is announced with the others
+    elif shape not in slot:
+        slot = [*slot, shape] if flags & APPEND or note[codec.BODY] == INET6 else [shape, *slot]
+    others = (each for each in entry.own if each.metric != shape.metric)
+    return tuple(sorted([*others, *slot], key=lambda each: each.metric))
+
+
+def _is_direct(shape: Shape) -> bool:
+    return not shape.way or not any(hop.gateway for hop in routes.Route.parse(shape.way).hops())

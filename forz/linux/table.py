@@ -17,6 +17,9 @@ _CHUNKS_A_SLICE = 8
 _MAX_TEMPLATES = 50_000
 _LOCAL = 255
 
+Lens = Callable[[bytes], bytes | None]
+"""Gives what is to be seen in place of a kernel's route message, if anything. It keeps the destination."""
+
 
 class KernelTable:
     def __init__(self, netlink: Netlink) -> None:
@@ -25,6 +28,7 @@ class KernelTable:
         """Sees at least one route of each shape in a dump."""
         self.on_own: Callable[[bytes], None] | None = None
         """Sees each route in a dump that the kernel has made for itself."""
+        self.lens: Lens | None = None
 
     def objects(self) -> list[bytes]:
         return [request for kind in kinds.KINDS for request in self.objects_of(kind.new)]
@@ -58,13 +62,14 @@ class KernelTable:
     def routes(self, family: int, image: Image) -> Iterator[None]:
         sequence, body = codec.number(os.urandom(4)), bytes([family]).ljust(routes.RTMSG.size, b"\0")
         templates: dict[bytes, tuple[bytes, bytes]] = {}
+        hidden: set[bytes] = set()
         with census.checking(self.netlink.namespace, family) as tally:
             chunks = self.netlink.chunks(codec.GETROUTE, body, sequence)
             if family == INET6:  # read it all first: the shorter this dump, the rarer a change that tears it
                 chunks = iter(list(chunks))
             chunk = b""
             for count, chunk in enumerate(chunks, 1):
-                tally.messages += self._add_chunk(chunk, family, image, templates)
+                tally.messages += self._add_chunk(chunk, family, image, templates, hidden)
                 if count % _CHUNKS_A_SLICE == 0:
                     yield
             tally.has_last_table = (
@@ -77,6 +82,7 @@ class KernelTable:
         family: int,
         image: Image,
         templates: dict[bytes, tuple[bytes, bytes]],
+        hidden: set[bytes],
     ) -> int:
         """The hot loop of every comparison: a few slices and one lookup a route. Returns their count.
 
@@ -94,11 +100,17 @@ class KernelTable:
                 head, tail = templates[shape]
             except KeyError:
                 image.counts[family] -= 1
+                if shape in hidden:
+                    continue
                 netlink = bytes(BODY) + piece[:-8]
-                if route := routes.canonical(netlink, live_hops_only=True):
+                if not (seen := self.lens(netlink) if self.lens else netlink):
+                    hidden.update(
+                        [shape] * (routes.has_plain_layout(netlink) and len(hidden) < _MAX_TEMPLATES)
+                    )
+                elif route := routes.canonical(seen, live_hops_only=True):
                     image.add(request := route.request())
                     if self.on_shape:
-                        self.on_shape(routes.canonical(netlink, live_hops_only=False) or route)
+                        self.on_shape(routes.canonical(seen, live_hops_only=False) or route)
                     if routes.has_plain_layout(netlink) and len(templates) < _MAX_TEMPLATES:
                         templates[shape] = (
                             request[: routes.DST_OFFSET],

@@ -67,6 +67,8 @@ class Filter:
     discard: bool = False
     """What no other filter takes is dropped."""
     id: Whole = 0
+    own: bool | UnsetType = UNSET
+    """It takes only what would go to or come from a CE, and no transit. 0.1.0 would ignore that."""
 
     def __post_init__(self) -> None:
         ports = (self.source_port, self.destination_port)
@@ -410,6 +412,8 @@ class Share:
     """The registers of kinds that not every release knows."""
     standing: Standing | UnsetType = UNSET
     company: Company | UnsetType = UNSET
+    frr: dict[str, str] | UnsetType = UNSET
+    """A digest of each daemon's configuration, by its name and version."""
 
 
 @dataclass(frozen=True)

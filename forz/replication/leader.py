@@ -61,6 +61,8 @@ class Leader:
         """Of the latest comparison."""
         self.inherits = False
         """Whether the source has all that an earlier CE had, so that FEs need hold nothing of that one's."""
+        self.may_compare: Callable[[], bool] = lambda: True
+        """Not while the source may lack routes that the FEs rightly have."""
         self.on_changes: Callable[[Changes], None] = lambda changes: None
         self.on_report: Callable[[int, Report, Report], None] = lambda fe, report, previous: None
         self.on_event: Callable[[str, int], None] = lambda kind, fe: None
@@ -212,6 +214,8 @@ class Leader:
 
     def _next_survey(self) -> float:
         """A comparison leaves time for other work, unless an FE or the operator is waiting for it."""
+        if not self.may_compare():
+            return math.inf
         ready = self._ready()
         room = max((each.enrolled + _IMAGE_GRACE for each in self._in_the_way()), default=-math.inf)
         if any(cursor.urgent for cursor in ready):

@@ -31,6 +31,7 @@ class Part(StrEnum):
     DISK = "disk"
     LOG = "log"
     BFDD = "bfdd"
+    FRR = "frr"
     KEEPER = "keeper"
     ENGINE = "engine"
     BGP_MANAGER = "bgp_manager"

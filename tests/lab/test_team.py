@@ -69,7 +69,9 @@ def test_what_any_ce_sets_all_have_with_no_echo(build):
     )
     becomes(lambda: (lab.ce2.status("fe1")["state"], lab.ce2.status()["in_sync"]), ("in_sync", True))
 
-    lab.ce1.ip("addr del 10.255.0.2/32 dev lo", "route flush proto 70")  # the second is not its to remove
+    lab.ce1.ip(
+        "addr del 10.255.0.2/32 dev lo", "route flush proto redirect"
+    )  # the second is not its to remove
     lab.ce2.ip("nexthop del id 1", "route del 2001:db8::/32 via fd00:2::2")
     lab.h1.reaches("198.51.100.9")
     lab.h1.reaches("198.51.100.200", "h4")
@@ -91,14 +93,14 @@ def test_a_conflict_has_the_same_winner_everywhere_also_after_a_partition(pair, 
 
     lab.ce2.ip(f"route add {prefix} via {via.format(3)}")
     winner_is(3)
-    lab.ce1.ip(f"route add {prefix} via {via.format(2)} metric 50")
-    winner_is(2)
+    lab.ce1.ip(f"route add {prefix} via {via.format(2)} proto ospf metric 50")
+    winner_is(3)
     lab.ce2.ip(
         f"route del {prefix} via {via.format(3)}",
-        f"route add {prefix} via {via.format(4)} proto ospf metric 20",
+        f"route add {prefix} via {via.format(4)} proto bgp metric 20",
     )
     winner_is(4)
-    lab.ce2.ip(f"route del {prefix} proto ospf")
+    lab.ce2.ip(f"route del {prefix} proto bgp")
     winner_is(2)
 
     lab.ce2.machine.ip("link set ctl0 down")
@@ -159,7 +161,7 @@ def test_ospf_on_one_ce_and_bgp_on_another_make_one_router(pair):
         " ip ospf hello-interval 1\n ip ospf dead-interval 10\nrouter ospf"
     )
     lab.ce2.frr("router bgp 65000\n no bgp ebgp-requires-policy\n neighbor 10.0.3.2 remote-as 65003")
-    lab.ce1.ip("route add 198.51.100.128/25 via 10.0.4.2")
+    lab.ce1.ip(f"route add 198.51.100.128/25 via 10.0.4.2 metric {250 << 24}")  # the top byte is its distance
     lab.h2.bird("""router id 10.0.2.2; protocol static { ipv4; route 198.51.100.0/25 blackhole; }
 protocol ospf { ipv4 { export all; }; area 0 { interface "eth0" { type ptp; hello 1; dead 10; }; }; }""")
     eventually(
@@ -174,7 +176,7 @@ ipv4 { import all; export all; }; }""")
     def chosen(prefix):
         return [each["protocol"] for each in lab.ce2.vtysh("show ip route")[prefix] if each.get("selected")]
 
-    becomes(lambda: (chosen("198.51.100.128/25"), chosen("198.51.100.0/25")), (["bgp"], ["kernel"]))
+    becomes(lambda: (chosen("198.51.100.128/25"), chosen("198.51.100.0/25")), (["bgp"], ["ospf"]))
     becomes(lambda: gateways(lab, "198.51.100.200"), {"10.0.3.2"})
     with lab.ce1.socket(socket.AF_INET) as listener, lab.h3.socket(socket.AF_INET) as client:
         listener.bind(("", 7000))

@@ -1,0 +1,1 @@
+"""Asks and tells the FRR in the router namespace, by the sockets that an unchanged FRR offers."""
