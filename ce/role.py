@@ -1,5 +1,6 @@
 """The CE's role: builds its parts, and hands each event of the element to the part that it concerns."""
 
+import functools
 import secrets
 import time
 from dataclasses import dataclass
@@ -21,7 +22,8 @@ from ce.roster import Roster
 from ce.services import detection
 from ce.services.base import Context
 from ce.services.bfd.service import BfdService
-from ce.services.bgp import BgpService
+from ce.services.bgp.process import Process
+from ce.services.bgp.service import BgpService, Routes
 from ce.services.groups import GroupsService
 from ce.services.mpls import MplsService
 from ce.services.placement import Placement
@@ -35,7 +37,6 @@ from forz.linux import sysctl
 from forz.plugins import TRANSPORTS
 from forz.protocol import declared, messages, payload
 from forz.protocol.association import Joined, Left, Lost
-from forz.protocol.declared import Bgp
 from forz.protocol.envelope import Message, Type
 from forz.protocol.management import LOG, Loss
 from forz.protocol.messages import CE, FE, PROCESS, News
@@ -103,7 +104,12 @@ class ControlElement:
         self._services = self._placement.services = (
             BfdService(context, settings.bfd_dplane),
             MplsService(context),
-            BgpService(context, self._shard),
+            BgpService(
+                context,
+                Process(devices, self._daemons, self._configurations),
+                self._form_team,
+                functools.partial(element.registry.declare, "bgp"),
+            ),
             GroupsService(context),
         )
         self._inspection = Inspection(element, devices, feed, fes, peers)
@@ -245,15 +251,7 @@ class ControlElement:
         running = self._peers.team.to_announce(running) if self._peers.team else running
         self._element.registry.declare("running", [messages.Service(name, PROCESS) for name in running])
 
-    def _shard(self, bgp: Bgp) -> None:
-        """With no manager there, a bgpd must not have the sessions to itself."""
-        self._element.registry.declare("bgp", bgp.filters(discard=True))
-        if bgp.peers:
-            self._form_team()
-        if self._peers.team:
-            self._peers.team.change(is_sharded=bool(bgp.peers))
-
-    def _form_team(self) -> None:
+    def _form_team(self) -> Routes:
         if self._peers.team is None:
             from ce.team.team import Team  # most routers have one CE, and need not wait for this
 
@@ -270,3 +268,4 @@ class ControlElement:
                 settings.tuning,
             )
         self._peers.team.members_changed()
+        return self._peers.team

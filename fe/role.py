@@ -189,7 +189,7 @@ class ForwardingElement:
         if rules.lead != self._lead:
             self._follow(self._element.members.get(rules.lead))
         lead = self._element.members.get(rules.lead)
-        self._treater.follow(lead.profile.data.host if lead else "", several=len(rules.ces) > 1)
+        self._treater.follow(lead.profile.data.host if lead else "", several=rules.must_steer)
         self._detours.avoid(rules.detours)
         if self._unusable() != self._detours.unusable:
             self._refresher.wake()

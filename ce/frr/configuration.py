@@ -16,6 +16,7 @@ _REDISTRIBUTED = re.compile(r"^ +redistribute (?:ipv[46] )?(\S+)", re.M)
 _NOT_TOLD = re.compile(
     r"^ *(redistribute (?:ipv[46] )?(?:table\S*|ospf \d+)\b.*|ip(?:v6)? import-table .*)", re.M
 )
+_STATIC = re.compile(r"^ *ip(?:v6)? route .*", re.M)
 _OF_NO_PROTOCOL = ("staticd", "mgmtd", "bfdd")
 
 
@@ -48,6 +49,17 @@ class Configurations:
         """The protocols, by zebra's numbers for them."""
         names = {name for text in self.texts.values() for name in _REDISTRIBUTED.findall(text)}
         return {zapi.NAMES[name] for name in names & zapi.NAMES.keys()} - {zapi.SHARP}
+
+    def static_distances(self) -> frozenset[int]:
+        """Every number that may be one."""
+        lines = (line for text in self.texts.values() for line in _STATIC.findall(text))
+        return frozenset({1} | {int(e) for line in lines for e in re.findall(r" (\d{1,3})(?!\S)", line)})
+
+    def redistributing(self, protocol: str) -> str:
+        """The daemons that want its routes, as text."""
+        return " and ".join(
+            name for name, text in self.texts.items() if protocol in _REDISTRIBUTED.findall(text)
+        )
 
     def warnings(self) -> list[str]:
         lines = sorted({line for text in self.texts.values() for line in _NOT_TOLD.findall(text)})

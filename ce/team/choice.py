@@ -52,6 +52,8 @@ class Situation(NamedTuple):
     """Whether the copies are for BIRD to learn."""
     told_whole: frozenset[int] = frozenset()
     """The protocols of which zebra is told every route."""
+    static_distances: frozenset[int] = frozenset()
+    """Those of this CE's own static routes, if a daemon here redistributes static routes."""
 
 
 class View(NamedTuple):
@@ -131,7 +133,7 @@ def _own_offer(now: Situation, entry: Entry, view: View) -> tuple[Offer | None, 
 
 
 def _gives_way(now: Situation, entry: Entry, ce: int, held: Offer, live: dict[int, Offer]) -> bool:
-    """Sharded BGP's route keeps its rank against other protocols, since another process is about to have it."""
+    """Sharded BGP's route keeps its rank against other protocols: another process is about to have it."""
     if ce == LEFTOVER:
         has_lost_here = any(each.protocol == OVERRIDE for each in entry.copies)
         return bool(live.keys() - {now.ce}) or (bool(live) and not has_lost_here)
@@ -143,8 +145,9 @@ def _gives_way(now: Situation, entry: Entry, ce: int, held: Offer, live: dict[in
 def _to_tell(now: Situation, view: View, winner: Offer, mine: Offer | None) -> tuple[Selected, bytes] | None:
     """zebra keeps one route of a protocol, or of each distance if it is static.
 
-    A route that it was told of must not replace a daemon's own, which nobody would put back. So BGP's are told
-    under another protocol's name, unless they are to be redistributed.
+    A route that it was told of must not replace a daemon's own, which nobody would put back. So BGP's and
+    static ones are told under another protocol's name, unless they are to be redistributed. A static one then
+    gets a distance of its own.
     """
     protocol = winner.protocol if winner.protocol in zapi.PROTOCOLS else zapi.KERNEL
     if not view.is_known or (mine and winner[:2] >= mine[:2]):
@@ -153,8 +156,13 @@ def _to_tell(now: Situation, view: View, winner: Offer, mine: Offer | None) -> t
         return None
     if protocol not in now.told_whole and not (mine or view.is_tracked):
         return None
-    if protocol == BGP and BGP not in now.told_whole:  # it must not hide an equal route that bgpd gets later
-        return Selected(TOLD, min(winner.distance + (not mine), 254), winner.metric), winner.way
+    if protocol == zapi.STATIC and now.static_distances:
+        free = (each for each in range(winner.distance + 1, _UNKNOWN) if each not in now.static_distances)
+        if distance := next(free, 0):
+            return Selected(protocol, distance, winner.metric, winner.tag), winner.way
+    if protocol == zapi.STATIC or (protocol == BGP and BGP not in now.told_whole):
+        distance = min(winner.distance + (not mine), _UNKNOWN - 1)  # it must not hide an equal, later route
+        return Selected(TOLD, distance, winner.metric), winner.way
     return Selected(protocol, winner.distance, winner.metric, winner.tag), winner.way
 
 

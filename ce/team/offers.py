@@ -1,8 +1,8 @@
 """A route as a CE offers it to the others, and the copy of the winning offer that every CE's kernel holds.
 
-zebra takes a route of an unknown protocol for the kernel's, and may redistribute it. The only protocol that it
-always ignores is `redirect`, which Linux no longer uses, so a copy has that. Its metric puts it behind every
-ordinary route, and has the protocol and the metric that the FEs are to see.
+zebra takes a route of an unknown protocol for the kernel's, and may redistribute it. The only protocol that
+it always ignores is `redirect`, which Linux no longer uses, so a copy has that. Its metric puts it behind
+every ordinary route, and has the protocol and the metric that the FEs are to see.
 
 On the wire an offer is a route whose metric has its distance and its CE's id, since 0.1.0 installs it so.
 """

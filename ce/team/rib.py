@@ -220,7 +220,7 @@ async def _message(reader: asyncio.StreamReader) -> tuple[int, int, bytes]:
 
 
 def _covering(listing: str, tables: dict[str, int]) -> set[bytes]:
-    """Every prefix that holds an address in `show ip nht`, but for neighbours and what only Forz asks about."""
+    """Each prefix that holds an address in `show ip nht`, but for neighbours and Forz's own questions."""
     keys, table = set[bytes](), MAIN_TABLE
     for vrf, text, state, clients in _TRACKED.findall(listing):
         table = tables.get(vrf, 0) if vrf else table

@@ -254,6 +254,10 @@ class Team:
             await self._configurations.read_all()
             self._rib.redistribute(self._configurations.redistributed())
             self._digests[self._id] = self._configurations.digests(is_sharded=self.union.situation.is_sharded)
+            if self._configurations.redistributing("static"):
+                self.union.change(static_distances=self._configurations.static_distances())
+            else:
+                self.union.change(static_distances=frozenset())
             self.change(is_visible=self._daemons.has_bird and not self._daemons.zserv)
             await asyncio.sleep(_SHARE_AGAIN)
 

@@ -21,6 +21,7 @@ from fe.bgp.views import Views
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
 from forz.protocol import services
+from forz.protocol.declared import Bgp
 from forz.protocol.messages import MANAGER, PROCESS
 from forz.protocol.services import ManagerOrders, Registered
 from forz.runtime import logs
@@ -69,39 +70,58 @@ async def _beat() -> None:
         await asyncio.sleep(1)
 
 
+async def _follow_the_file(changes: list[Bgp]) -> None:
+    """Each further line of stdin is the whole of `[bgp]`."""
+    lines = asyncio.StreamReader(2**24)
+    await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(lines), sys.stdin)
+    while line := await lines.readline():
+        changes.append(msgspec.json.decode(line, type=Bgp))
+
+
 async def _in_router(orders: ManagerOrders) -> None:
-    daemon, own = await Remote.open(orders.daemon), orders.id
+    daemon, own, changes = await Remote.open(orders.daemon), orders.id, [orders.bgp]
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(daemon.watch())
         if orders.beats:
             tasks.create_task(_beat())
+            tasks.create_task(_follow_the_file(changes))
         standby = tasks.create_task(_hold(daemon, active=False))
         await _stand_by(daemon, own)
+        tunnel = Tunnel(daemon)
+        manager = Manager(changes[-1], tunnel.outside.namespace, tunnel.hold)
+        tasks.create_task(_serve(manager, orders.socket))
         tasks.create_task(_hold(daemon, active=True))
         standby.cancel()
         logging.getLogger("forz").info("this FE now holds the BGP sessions")
-        tunnel, registered = Tunnel(orders.bgp, daemon), asyncio.Event()
-        tasks.create_task(tunnel.run(registered))
-        await registered.wait()
-        manager = Manager(orders.bgp, tunnel.outside.namespace)
-        tasks.create_task(_serve(manager, orders.socket))
         while not any(each.active and each.id < own for each in await _services(daemon, MANAGER)):
-            manager.pool.set_processes(
-                {each.id: tunnel.process(each.element) for each in await _services(daemon, PROCESS)}
-            )
+            found = await _services(daemon, PROCESS)
+            manager.pool.set_processes({each.id: tunnel.process(each.element) for each in found})
+            del changes[:-1]
+            manager.configure(changes[0])
+            tunnel.catch(manager.filters(), manager)
             await asyncio.sleep(2 * _POLL)
         raise ForzError("another session manager is active too, and this one gives way.")
 
 
 async def _alone(orders: ManagerOrders) -> None:
-    manager = Manager(orders.bgp, Namespace.current())
+    manager = Manager(orders.bgp, Namespace.current(), lambda stack, address: None)
     paths = enumerate(orders.namespaces, 1)
     manager.pool.set_processes({n: Process(f"p{n}", Namespace(Path(path))) for n, path in paths})
+    for peer in orders.bgp.peers:
+        manager.admits(peer.address, peer.local_address, 255)
     await _serve(manager, orders.socket)
 
 
+def _first_line() -> bytes:
+    """With no buffer, which could take in the next."""
+    line = bytearray()
+    while (byte := os.read(sys.stdin.fileno(), 1)) not in b"\n":
+        line += byte
+    return bytes(line)
+
+
 def main() -> None:
-    orders = msgspec.json.decode(sys.stdin.readline(), type=ManagerOrders)
+    orders = msgspec.json.decode(_first_line(), type=ManagerOrders)
     logs.set_up(orders.name, orders.log_level)
     gc.set_threshold(100_000)  # tables hold no cycles, and walking them is slow
     status = 0

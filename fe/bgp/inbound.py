@@ -56,6 +56,11 @@ class Inbound:
                         groups.setdefault(self.routes[family][prefix], []).append(prefix)
                 yield b"".join(messages.announce(family, path, found) for path, found in groups.items())
 
+    def everything(self, family: int) -> Iterator[bytes]:
+        for keys in self._slices(family, list(self.routes[family]), set(range(len(self._shares.owners)))):
+            paths = ((prefix, self.routes[family].get(prefix)) for prefix, _ in keys)
+            yield b"".join(messages.announce(family, path, [prefix]) for prefix, path in paths if path)
+
     def recall(self, process: int, buckets: set[int]) -> Iterator[bytes]:
         """Withdrawals of the routes that are there now."""
         held = {family: list(table) for family, table in self.routes.items()}

@@ -7,36 +7,42 @@ import struct
 import time
 from collections.abc import Callable
 
-from fe.bgp.messages import Notification
+from fe.bgp.messages import Notification, Open
 from fe.bgp.session import CLOSED, Event, Session
 from forz.linux.namespace import Namespace
+from forz.protocol.declared import BGP_PORT
 
-PORT = 179
+PORT, INDEX = BGP_PORT, 100
+"""The index is that of the one link in each of the manager's stacks."""
 _HIGH_WATER = 2**20
-_MD5_SIGNATURE = 14
+_MD5_SIGNATURE, _FREE_BIND = 14, 15
 
 
-def open_socket(where: Namespace, local: str, port: int, remotes: dict[str, str]) -> socket.socket:
-    """`remotes` has each address that it will talk to, with its password or none."""
+def endpoint(address: str, port: int) -> tuple[str, int] | tuple[str, int, int, int]:
+    return (address, port, 0, INDEX) if address.startswith("fe80:") else (address, port)
+
+
+def open_socket(where: Namespace, local: str, port: int) -> socket.socket:
     six = ":" in local
-    family = socket.AF_INET6 if six else socket.AF_INET
-    sock = where.socket(family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+    sock = where.socket(socket.AF_INET6 if six else socket.AF_INET, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     try:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.setsockopt(
             *((socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS) if six else (0, socket.IP_TTL)), 255
         )
-        for remote, password in remotes.items():
-            if key := password.encode():
-                address = struct.pack("H2x", family) + bytes(4 * six) + socket.inet_pton(family, remote)
-                sock.setsockopt(
-                    socket.IPPROTO_TCP, _MD5_SIGNATURE, struct.pack("128s2xH4x80s", address, len(key), key)
-                )
-        sock.bind((local, port))
+        sock.setsockopt(0, _FREE_BIND, 1)  # a new IPv6 address is tentative for a moment
+        sock.bind(endpoint(local, port))
     except OSError:
         sock.close()
         raise
     return sock
+
+
+def set_password(sock: socket.socket, remote: str, password: str) -> None:
+    """An empty one removes it."""
+    key, family = password.encode(), sock.family
+    address = struct.pack("H2x", family) + bytes(4 * (":" in remote)) + socket.inet_pton(family, remote)
+    sock.setsockopt(socket.IPPROTO_TCP, _MD5_SIGNATURE, struct.pack("128s2xH4x80s", address, len(key), key))
 
 
 class Link(asyncio.Protocol):
@@ -45,6 +51,7 @@ class Link(asyncio.Protocol):
     ) -> None:
         """`on_change` is told when it closes, and when it becomes full or can take more again."""
         self.session, self.full, self.ours = session, False, False
+        self.since = time.monotonic()
         self._on_event, self._on_change = on_event, on_change
         self._stream: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -80,6 +87,16 @@ class Link(asyncio.Protocol):
     @property
     def drained(self) -> bool:
         return not (self._stream and self._stream.get_write_buffer_size())
+
+    def open(self, ours: Open) -> None:
+        self.session.open(ours)
+        self._flush()
+
+    def confirm(self) -> None:
+        events = self.session.confirm(time.monotonic())
+        self._flush()
+        for event in events:
+            self._on_event(self, event)
 
     def write(self, data: bytes) -> None:
         if self._stream and data:

@@ -9,10 +9,13 @@ OPEN, UPDATE, NOTIFICATION, KEEPALIVE, REFRESH = range(1, 6)
 MARKER, HEADER_BYTES, MAX_BYTES = b"\xff" * 16, 19, 4096
 IPV4, IPV6 = 1, 2
 HEADER_ERROR, OPEN_ERROR, UPDATE_ERROR, HOLD_EXPIRED, STATE_ERROR, CEASE = range(1, 7)
-MAX_PREFIXES, SHUTDOWN, RESET, COLLISION = 1, 2, 4, 7
+SHUTDOWN, UNCONFIGURED, RESET, REJECTED, COLLISION = 2, 3, 4, 5, 7
 _UNICAST, _AS_TRANS = 1, 23456
 _MULTIPROTOCOL, _ROUTE_REFRESH, _GRACEFUL_RESTART, _FOUR_OCTETS = 1, 2, 64, 65
-AS_PATH, NEXT_HOP, AGGREGATOR, _REACH, _UNREACH = 2, 3, 7, 14, 15
+_EXTENDED_MESSAGES = 6
+_PASSED_ON = (5, _EXTENDED_MESSAGES, 9, 73, 75)
+"""What asks nothing more of a manager: extended next hops and messages, roles, and two names."""
+AS_PATH, NEXT_HOP, _REACH, _UNREACH = 2, 3, 14, 15
 _BITS = {IPV4: 32, IPV6: 128}
 
 Path = bytes | tuple[bytes, bytes]
@@ -53,6 +56,13 @@ class Open:
     four_octets: bool = True
     refresh: bool = True
     restart: Restart | None = None
+    others: tuple[tuple[int, bytes], ...] = ()
+    """Further capabilities, each with its value."""
+
+    @property
+    def longest(self) -> int:
+        """The longest message that its sender takes (RFC 8654)."""
+        return 2**16 - 1 if _EXTENDED_MESSAGES in dict(self.others) else MAX_BYTES
 
     def message(self) -> bytes:
         found = [(_MULTIPROTOCOL, struct.pack("!HxB", family, _UNICAST)) for family in self.families]
@@ -67,7 +77,9 @@ class Open:
                     (self.restart.restarting << 15 | self.restart.seconds).to_bytes(2) + b"".join(each),
                 )
             )
-        capabilities = b"".join(bytes([code, len(value)]) + value for code, value in found)
+        capabilities = b""
+        for code, value in (*found, *self.others):  # a name too long to fit is left out
+            capabilities += (bytes([code, len(value)]) + value) * (len(capabilities) + len(value) < 250)
         options = bytes([2, len(capabilities)]) + capabilities if found else b""
         asn = self.asn if self.asn < 2**16 else _AS_TRANS
         return message(
@@ -104,6 +116,7 @@ class Open:
             int.from_bytes(named[_FOUR_OCTETS]) if _FOUR_OCTETS in named else asn, hold, identifier,
             families if offered else (IPV4,), _FOUR_OCTETS in named, _ROUTE_REFRESH in named,
             _restart(named[_GRACEFUL_RESTART]) if _GRACEFUL_RESTART in named else None,
+            tuple(sorted(each for each in capabilities if each[0] in _PASSED_ON)),
         )  # fmt: skip
 
 

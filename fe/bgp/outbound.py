@@ -12,7 +12,6 @@ from fe.bgp.messages import IPV4, IPV6, Path, Update
 from fe.bgp.shares import Shares
 
 _SLICE = 2000
-_ATOMIC_AGGREGATE = 6
 Tables = dict[int, dict[bytes, Path]]
 
 
@@ -25,8 +24,6 @@ class Outbound:
         self.sent = _tables()
         self.complete: dict[int, set[int]] = {}
         """For each process, the families whose End-of-RIB has come."""
-        self.split_aggregates: set[tuple[int, bytes]] = set()
-        """Those for which processes have different paths, since each saw only its own share."""
         self._shares = shares
         self._offered: dict[int, Tables] = {}
         self._held = _tables()
@@ -85,23 +82,19 @@ class Outbound:
 
     def _choose(self, family: int, prefix: bytes, moving: bool) -> Path | None:
         paths = {n: each[family][prefix] for n, each in self._offered.items() if prefix in each[family]}
-        if len(paths) > 1 or self.split_aggregates:
-            differing = set(paths.values())
-            split = len(differing) > 1 and all(map(_is_aggregate, differing))
-            (self.split_aggregates.add if split else self.split_aggregates.discard)((family, prefix))
-            if split:  # any one of them would lack AS numbers, and could cause a loop
-                return None
         held, sent = self._held[family].get(prefix), self.sent[family].get(prefix)
         if moving and sent and (sent == held or sent in paths.values()):
             return sent
         owner = self._shares.owner(family, prefix)
         fallback = itertools.chain([held], (paths[n] for n in sorted(paths)))
-        return paths.get(owner) or next(filter(None, fallback), None)
+        chosen = paths.get(owner) or next(filter(None, fallback), None)
+        if chosen and len(paths) > 1:  # an aggregate has the worst origin of any share's routes
+            alike = (each for each in paths.values() if _split(each)[1] == _split(chosen)[1])
+            return max((chosen, *alike), key=lambda each: _split(each)[0])
+        return chosen
 
 
-def _is_aggregate(path: Path) -> bool:
-    """One that claims to list the AS numbers of all the routes that contribute to it."""
-    found = {
-        kind: value for kind, value, _ in messages.attributes(path if isinstance(path, bytes) else path[0])
-    }
-    return messages.AGGREGATOR in found and _ATOMIC_AGGREGATE not in found
+def _split(path: Path) -> tuple[bytes, object]:
+    """Its origin, which a daemon sends first, and all the rest."""
+    listed, hop = (path, b"") if isinstance(path, bytes) else path
+    return (listed[3:4], (listed[4:], hop)) if listed[1:3] == b"\1\1" else (b"", path)

@@ -2,10 +2,11 @@
 
 import asyncio
 import contextlib
-import functools
 import logging
 import os
 import sys
+
+import msgspec
 
 from fe.service import Assigned, Context, Service
 from forz.errors import ForzError
@@ -32,25 +33,31 @@ async def _hangs(beats: asyncio.StreamReader, patience: float) -> bool:
     return True
 
 
+def _way(config: Bgp) -> object:
+    return bool(config.managers), config.method, config.send_to_all
+
+
 class BgpService(Service):
     def __init__(self, context: Context) -> None:
         self._options, self._failures, self._config = context.options, context.failures, Bgp()
         self._address = f"\0forz-bgp-{os.urandom(8).hex()}"
         self._task: asyncio.Task[object] | None = None
+        self._orders: asyncio.StreamWriter | None = None
 
     def configure(self, assigned: Assigned) -> None:
-        """A new manager takes over as a standby would, by graceful restart."""
-        if (config := assigned.declared.bgp) != self._config:
-            self._config = config
+        """For another way of sharing, a new manager takes over as a standby would, by graceful restart."""
+        before, self._config = self._config, assigned.declared.bgp
+        if _way(before) != _way(self._config):
             self.close(forwards_on=True)
-            if config.peers:
-                run = functools.partial(self._run, config)
+            if self._config.managers:
                 self._task = self._failures.keep_running(
-                    Part.BGP_MANAGER, "the BGP session manager ended", run
+                    Part.BGP_MANAGER, "the BGP session manager ended", self._run
                 )
+        elif before != self._config and self._orders:
+            self._orders.write(msgspec.json.encode(self._config) + b"\n")
 
     def commands(self) -> dict[str, Command]:
-        return {"bgp": self._summary, "bgp-routes": self._routes}
+        return {"bgp": self._summary, "bgp-routes": self._routes, "bgp-report": self._report}
 
     def close(self, *, forwards_on: bool) -> None:
         """The manager sends its packets through the daemon, so it cannot outlive it."""
@@ -64,17 +71,17 @@ class BgpService(Service):
     async def _routes(self, prefix: str = "", limit: int = 1000) -> Items:
         yield await self._ask("bgp-routes", prefix=prefix, limit=limit)
 
+    async def _report(self, text: str) -> Items:
+        yield await self._ask("bgp-report", text=text)
+
     async def _ask(self, command: str, **arguments: object) -> list[Row]:
         try:
             return [row async for row in Remote(self._address).stream(command, **arguments)]
         except ConnectionError:
             raise ForzError(f"{self._options.name} does not hold the BGP sessions. Ask a CE.") from None
 
-    async def _run(self, config: Bgp) -> None:
+    async def _run(self) -> None:
         options, level = self._options, logging.getLogger("forz").level
-        orders = ManagerOrders(
-            config, self._address, options.name, level, str(options.socket), options.id, beats=True
-        )
         command, environment = (
             [sys.executable, "-P", "-m", "fe.bgp"],
             os.environ | {"OPENBLAS_NUM_THREADS": "1"},
@@ -84,11 +91,16 @@ class BgpService(Service):
         )
         try:
             assert process.stdin and process.stdout
+            orders = ManagerOrders(
+                self._config, self._address, options.name, level, str(options.socket), options.id, beats=True
+            )
             process.stdin.write(orders.line())
+            self._orders = process.stdin
             if await _hangs(process.stdout, max(_HUNG_AFTER, 2 * options.dead_interval)):
                 raise ForzError("it hung, and another takes its place.")
             await process.wait()
         finally:
+            self._orders = None if self._orders is process.stdin else self._orders
             with contextlib.suppress(ProcessLookupError):
                 process.kill()
             await process.wait()

@@ -17,7 +17,6 @@ from fe.bgp.messages import (
     MAX_BYTES,
     NOTIFICATION,
     OPEN,
-    OPEN_ERROR,
     REFRESH,
     UPDATE,
     Notification,
@@ -39,13 +38,8 @@ _WORTH_ARRAYS = 8192
 
 
 @dataclass(frozen=True)
-class Opened:
-    """The owner may now close the session, for a collision."""
-
-
-@dataclass(frozen=True)
-class Established:
-    pass
+class Progress:
+    """The other side's OPEN has come, or it has accepted ours, or the session is established."""
 
 
 @dataclass(frozen=True)
@@ -60,20 +54,47 @@ class Refresh:
     family: int
 
 
-Event = Opened | Established | Updates | Refresh
+Event = Progress | Updates | Refresh
+_NO_OPEN = Open(0, 0, bytes(4), ())
 
 
 class Session:
-    def __init__(self, ours: Open, remote_as: int, now: float, keepalive: float = math.inf) -> None:
+    """Its owner says when to send the OPEN, and when to accept the other side's."""
+
+    def __init__(self, now: float, keepalive: float = math.inf) -> None:
         """`keepalive` can make them more frequent than a third of the hold time."""
-        self.state, self.ours, self.theirs = OPEN_SENT, ours, ours
+        self.state, self.ours, self.theirs = OPEN_SENT, _NO_OPEN, _NO_OPEN
+        self.is_accepted = False
+        """Whether the other side has answered our OPEN with a KEEPALIVE."""
         self.families: tuple[int, ...] = ()
         self.hold = _OPEN_SECONDS
         self.sent: Notification | None = None
         self.received: Notification | None = None
-        self._remote_as, self._keepalive = remote_as, keepalive
-        self._unread, self._outbox = b"", [ours.message()]
+        self._keepalive, self._longest, self._has_confirmed = keepalive, MAX_BYTES, False
+        self._unread, self._outbox = b"", list[bytes]()
         self._heard, self._next_keepalive = now, math.inf
+
+    @property
+    def has_ours(self) -> bool:
+        return self.ours is not _NO_OPEN
+
+    @property
+    def has_theirs(self) -> bool:
+        return self.theirs is not _NO_OPEN
+
+    def open(self, ours: Open) -> None:
+        self.ours = ours
+        self._outbox.append(ours.message())
+        self._agree()
+
+    def confirm(self, now: float) -> list[Event]:
+        """It does nothing before both OPENs are there, or a second time."""
+        if self.state != OPEN_CONFIRM or self._has_confirmed:
+            return []
+        self._has_confirmed, self._heard = True, now
+        self.hold = min(self.ours.hold, self.theirs.hold) or math.inf
+        self._keep_alive(now)
+        return self._establish() if self.is_accepted else []
 
     def output(self) -> bytes:
         outbox, self._outbox = self._outbox, []
@@ -102,11 +123,11 @@ class Session:
         events: list[Event] = []
         try:
             while self.state != CLOSED and len(data) - start >= HEADER_BYTES:
-                if self.state == ESTABLISHED and (found := _updates(data, start)):
+                if self.state == ESTABLISHED and (found := _updates(data, start, self._longest)):
                     events.append(Updates(data, found))
                     start, self._heard = found[-1], now
                     continue
-                kind, end = _header(data[start : start + HEADER_BYTES])
+                kind, end = _header(data[start : start + HEADER_BYTES], self._longest)
                 if start + end > len(data):
                     break
                 body, start, self._heard = data[start + HEADER_BYTES : start + end], start + end, now
@@ -122,53 +143,51 @@ class Session:
         if kind == NOTIFICATION:
             self.received, self.state = Notification(body[0], body[1], body[2:]), CLOSED
             return []
-        if kind not in _EXPECTED[self.state]:
+        if kind not in _EXPECTED[self.state] or (kind == OPEN and self.has_theirs):
             raise Notification(messages.STATE_ERROR, 1 + list(_EXPECTED).index(self.state), bytes([kind]))
         if kind == OPEN:
-            self._open(Open.parse(body), now)
-            return [Opened()]
+            self.theirs = Open.parse(body)
+            self._agree()
+            return [Progress()]
         if self.state == OPEN_CONFIRM:
-            self.state = ESTABLISHED
-            return [Established()]
+            self.is_accepted = True
+            return self._establish() if self._has_confirmed else [Progress()]
         return [Refresh(messages.refresh_family(body))] if kind == REFRESH else []
 
-    def _open(self, theirs: Open, now: float) -> None:
-        if theirs.asn != self._remote_as:
-            raise Notification(OPEN_ERROR, 2)
-        if (theirs.asn, theirs.identifier) == (self.ours.asn, self.ours.identifier):
-            raise Notification(OPEN_ERROR, 3)
-        self.families = tuple(each for each in self.ours.families if each in theirs.families)
-        if not self.families:
-            raise Notification(OPEN_ERROR, 7, bytes([1, 4, 0, self.ours.families[0], 0, 1]))
-        self.theirs, self.state = theirs, OPEN_CONFIRM
-        self.hold = min(self.ours.hold, theirs.hold) or math.inf
-        self._keep_alive(now)
+    def _agree(self) -> None:
+        if self.has_ours and self.has_theirs and self.state == OPEN_SENT:
+            self.families = tuple(each for each in self.ours.families if each in self.theirs.families)
+            self.state, self._longest = OPEN_CONFIRM, min(self.ours.longest, self.theirs.longest)
+
+    def _establish(self) -> list[Event]:
+        self.state = ESTABLISHED
+        return [Progress()]
 
     def _keep_alive(self, now: float) -> None:
         self._outbox.append(messages.message(KEEPALIVE))
         self._next_keepalive = now + min(self.hold / 3, self._keepalive) if self.hold < math.inf else math.inf
 
 
-def _header(header: bytes) -> tuple[int, int]:
+def _header(header: bytes, longest: int) -> tuple[int, int]:
     kind, length = header[18], int.from_bytes(header[16:18])
     if header[:16] != MARKER:
         raise Notification(HEADER_ERROR, 1)
     least, most = _LENGTHS.get(kind, (HEADER_BYTES, MAX_BYTES))
-    if not least <= length <= most:
+    if not least <= length <= (longest if kind in (UPDATE, NOTIFICATION) else most):
         raise Notification(HEADER_ERROR, 2, header[16:18])
     if kind not in _LENGTHS:
         raise Notification(HEADER_ERROR, 3, header[18:])
     return kind, length
 
 
-def _updates(data: bytes, start: int) -> list[int]:
+def _updates(data: bytes, start: int, longest: int) -> list[int]:
     """The bounds of the whole and well-framed UPDATEs that start here. A table is a million of them."""
     if len(data) - start > _WORTH_ARRAYS and (bounds := _many_updates(data, start)):
         return bounds
     bounds = [start]
     while start + HEADER_BYTES <= len(data) and data[start + 18] == UPDATE and data.startswith(MARKER, start):
         length = data[start + 16] << 8 | data[start + 17]
-        if not 23 <= length <= MAX_BYTES or start + length > len(data):
+        if not 23 <= length <= longest or start + length > len(data):
             break
         bounds.append(start := start + length)
     return bounds if len(bounds) > 1 else []

@@ -54,12 +54,15 @@ class Shares:
         without = {each: self._deal([other for other in self.alive if other != each]) for each in self.alive}
         return [without[owner][bucket] if owner else 0 for bucket, owner in enumerate(self.owners)]
 
-    def assign(self, alive: Collection[int]) -> dict[int, set[int]]:
-        """A death moves only the dead process's buckets. Returns those that each process newly holds."""
+    def assign(self, alive: Collection[int], sole: int = 0) -> dict[int, set[int]]:
+        """Returns the buckets that each process newly holds.
+
+        A death moves only the dead process's. The `sole` one, if there is one, owns them all.
+        """
         if set(alive) - set(self.alive):
             self._roster = sorted(alive)
         self.alive = sorted(alive)
-        self.owners = self._deal(self.alive)
+        self.owners = self._deal([sole] if sole else self.alive)
         everyone = frozenset(alive)
 
         @functools.cache

@@ -13,6 +13,7 @@ from fe.bgp.messages import IPV4, Path
 from fe.bgp.peer import Peer
 from forz.errors import ForzError
 from forz.netlink import describe
+from forz.protocol import neighbors, services
 from forz.runtime.api import Command, Items
 
 _SLICE = 20_000
@@ -43,28 +44,32 @@ class Views:
         self._manager, self._shares = manager, manager.shares
 
     def commands(self) -> dict[str, Command]:
-        return {"bgp": self._summary, "bgp-routes": self._routes}
+        return {"bgp": self._summary, "bgp-routes": self._routes, "bgp-report": self._report}
+
+    async def _report(self, text: str) -> Items:
+        yield [services.as_row(self._manager.hear(neighbors.read(text)))]
 
     def _name(self, process: int) -> str | None:
         return self._manager.pool.processes[process].name if process in self._manager.pool.processes else None
 
     def _session(self, peer: Peer) -> dict[str, Any]:
+        flow = peer.flow
         return {
-            "peer": peer.config.address,
-            "remote_as": peer.config.remote_as,
+            "peer": peer.settings.address,
+            "remote_as": flow.outer.session.theirs.asn if flow else peer.settings.remote_as,
             "state": peer.state,
             "seconds": round(time.monotonic() - peer.since, 1),
             "flaps": peer.flaps,
-            "received": len(peer.inbound),
-            "announced": len(peer.outbound),
-            "processes": [self._name(each) for each in sorted(peer.inner)],
+            "received": len(flow.inbound) if flow else 0,
+            "announced": len(flow.outbound) if flow else 0,
+            "processes": [self._name(each) for each in sorted(flow.inner if flow else ())],
             "last_error": peer.last_error or None,
         }
 
     async def _summary(self, count: bool = True) -> Items:
         manager, shares, buckets = self._manager, self._shares, Counter[int]()
-        for peer in list(manager.peers.values()) if count else ():
-            for family, table in peer.inbound.routes.items():
+        for flow in manager.flows() if count else ():
+            for family, table in flow.inbound.routes.items():
                 prefixes = iter(list(table))
                 while some := list(itertools.islice(prefixes, _SLICE)):
                     buckets.update(map(shares.bucket, itertools.repeat(family), some))
@@ -83,12 +88,7 @@ class Views:
                 }
             )
             warnings += [f"{process.name}: {process.refusal}"] if process.refusal else []
-        warnings += [
-            f"the aggregate {_text(*each)} is not announced to {peer.config.address}: each process "
-            "knows only a part of its AS set. Configure it without as-set."
-            for peer in manager.peers.values()
-            for each in sorted(peer.outbound.split_aggregates)[:10]
-        ]
+        warnings += [f"one process has the whole table, for {why}" for why in manager.undivided]
         sessions = list(map(self._session, manager.peers.values()))
         yield [
             {
@@ -102,8 +102,9 @@ class Views:
 
     async def _routes(self, prefix: str = "", limit: int = 1000) -> Items:
         """Each route that a peer has sent or been sent; with `prefix`, those that hold it."""
-        peers, rows = list(self._manager.peers.values()), list[dict[str, Any]]()
-        tables = [each for peer in peers for each in (peer.inbound.routes, peer.outbound.sent)]
+        flows = {address: peer.flow for address, peer in self._manager.peers.items() if peer.flow}
+        tables = [each for flow in flows.values() for each in (flow.inbound.routes, flow.outbound.sent)]
+        rows = list[dict[str, Any]]()
         if prefix:
             try:
                 network = ipaddress.ip_network(prefix.strip(), strict=False)
@@ -126,13 +127,13 @@ class Views:
         for family, key in keys:
             paths = [
                 {
-                    "peer": peer.config.address,
-                    **_path_fields(path, 4 if peer.link.session.theirs.four_octets else 2),
+                    "peer": address,
+                    **_path_fields(path, 4 if flow.outer.session.theirs.four_octets else 2),
                 }
-                for peer in peers
-                if peer.link and (path := peer.inbound.routes[family].get(key)) is not None
+                for address, flow in flows.items()
+                if (path := flow.inbound.routes[family].get(key)) is not None
             ]
-            told = [peer.config.address for peer in peers if key in peer.outbound.sent[family]]
+            told = [address for address, flow in flows.items() if key in flow.outbound.sent[family]]
             if paths or told:
                 owner = self._name(self._shares.owner(family, key))
                 rows.append(

@@ -9,8 +9,8 @@ from forz import naming
 from forz.linux import sysctl
 from forz.linux.netlink import Netlink
 from forz.mirror import kinds
-from forz.netlink import addresses, codec, links, sysctls
-from forz.netlink.codec import BODY, U32
+from forz.netlink import addresses, codec, links, routes, sysctls
+from forz.netlink.codec import BODY, INET, INET6, U32
 from forz.netlink.links import IFINFO, Link
 
 _COUNTERS = [f"{way}_{what}" for what in ("packets", "bytes", "errors", "dropped") for way in ("rx", "tx")]
@@ -117,6 +117,14 @@ class Devices:
             if request := kinds.canonical(each):
                 found.setdefault(codec.index_of(request), []).append(request)
         return found
+
+    def route_to(self, address: bytes) -> routes.Route:
+        """Raises OSError if there is none."""
+        header = routes.RTMSG.pack(
+            INET if len(address) == 4 else INET6, 8 * len(address), 0, 0, 0, 0, 0, 0, 0
+        )
+        request = codec.message(codec.GETROUTE, 0, header + codec.pack({routes.DST: address}))
+        return routes.Route.parse(self.netlink.ask(request))
 
     def label(self, role: str) -> str:
         """A word that lives and dies with the namespace. It is kept as the loopback's alias."""

@@ -17,6 +17,7 @@ SINGLE_HOP, MULTIHOP, MICRO = "single_hop", "multihop", "micro"
 BFD_PORTS, ECHO_PORT = {SINGLE_HOP: 3784, MULTIHOP: 4784, MICRO: 6784}, 3785
 AUTHENTICATIONS = ("keyed-sha1", "meticulous-keyed-sha1")
 LEAST_INTERVAL = 3300
+BGP_PORT, MAX_FILTERED_PEERS = 179, 64
 
 
 @dataclass(frozen=True)
@@ -39,16 +40,23 @@ class Bgp:
     hold_time: Whole = 90
     peers: list[BgpPeer] = field(default_factory=list)
 
-    def filters(self, port: int = 179, *, discard: bool = False) -> list[Filter]:
-        """For all the packets of the sessions."""
+    def filtered_peers(self) -> list[BgpPeer]:
+        return self.peers[:MAX_FILTERED_PEERS]
+
+    def filters(self, *, is_modern: bool, discard: bool = False) -> list[Filter]:
+        """For all the router's BGP. While it has elements of 0.1.0, only for that with the listed peers."""
+        either = ((BGP_PORT, 0), (0, BGP_PORT))
+        if is_modern and self.managers:
+            ways = (INBOUND, OUTBOUND)
+            return [Filter(way, TCP, "", "", *ports, discard, own=True) for way in ways for ports in either]
         return [
             Filter(direction, TCP, *ends, *ports, discard=discard)
-            for peer in self.peers
+            for peer in self.filtered_peers()
             for direction, ends in (
                 (INBOUND, (peer.address, peer.local_address)),
                 (OUTBOUND, (peer.local_address, peer.address)),
             )
-            for ports in ((port, 0), (0, port))
+            for ports in either
         ]
 
 

@@ -30,6 +30,7 @@ SERVICES: dict[str, list[tuple[int, int]]] = {
 _BY_PORT = {key: name for name, keys in SERVICES.items() for key in keys}
 _ECHOES = {ICMP: (0, 8), ICMPV6: (128, 129)}
 _ADVERTISEMENT, _SOLICITED = 136, 0x40
+_FROM_A_ROUTER = bytes([ICMPV6, 134])
 _TAGS = (b"\x81\x00", b"\x88\xa8")
 
 
@@ -89,6 +90,13 @@ def is_neighbor_reply(frame: bytes) -> bool:
     return frame[12:14] == packets.ARP and frame[20:22] == b"\0\2"
 
 
+def is_for_every_ce(frame: bytes) -> bool:
+    """bgpd learns an unnumbered neighbor's address from its router advertisements."""
+    bare = untagged(frame)
+    is_advertisement = bare[12:14] == packets.IPV6 and bare[20:21] + bare[54:55] == _FROM_A_ROUTER
+    return is_advertisement or is_neighbor_reply(bare)
+
+
 def answered_for(frame: bytes) -> bytes:
     """The address in an ARP reply or a neighbour advertisement that answers one host's question."""
     frame = untagged(frame)
@@ -146,15 +154,20 @@ class Rules:
             if service.kind == PROCESS
         }
         found = [(n, Matcher(spec)) for n, profile in profiles.items() for spec in profile.filters]
-        self._filters = sorted(found, key=lambda each: (each[1].spec.discard, each[0], each[1].spec.id))
+        self._filters = sorted(
+            found, key=lambda e: (e[1].spec.discard, bool(e[1].spec.own), e[0], e[1].spec.id)
+        )
         self.detours = frozenset(each for profile in profiles.values() for each in profile.detours)
         self.dark = frozenset(
             naming.port_index(fe, number) for fe, each in profiles.items() for number in each.dark or ()
         )
+        self.must_steer = len(self.ces) > 1 or any(each.spec.own for _, each in found)
+        """Whether some of the router's own packets are not for the lead."""
         self.trivial = len(self.ces) < 2 and not found
 
     def inbound(self) -> Iterator[Filter]:
-        return (each.spec for _, each in self._filters if each.spec.direction == INBOUND)
+        """Those that take transit too."""
+        return (e.spec for _, e in self._filters if e.spec.direction == INBOUND and not e.spec.own)
 
     def registrant(self, direction: str, found: FiveTuple | None) -> tuple[int, Filter] | None:
         """Of two filters that match, that of the lower element id wins, and then the older."""

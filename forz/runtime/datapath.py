@@ -152,7 +152,7 @@ class DataPath:
         if self._on_ce:  # two CEs that spoke one protocol would confuse the neighbours
             holder = rules.lead if steering.is_link_control(frame) else holder
             return [(naming.owner_of(index), 0)] if holder in (None, self._id) else []
-        if steering.is_neighbor_reply(frame):
+        if steering.is_for_every_ce(frame):
             return [(ce, 0) for ce in rules.ces]
         asker = self._flows.get(found) if found else None
         holder = None if steering.is_link_control(frame) else holder

@@ -16,7 +16,7 @@ from forz.linux.link_cache import LinkCache
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.mirror import kinds, sysctl
-from forz.protocol import payload, reach, spots, treatment
+from forz.protocol import neighbors, payload, reach, spots, treatment
 from forz.protocol.association import (
     Association,
     Duplicate,
@@ -50,7 +50,7 @@ from forz.runtime.sockets import Sockets, SocketThread
 MAX_REGISTERED = 56_000
 _MAX_PROFILE, _DETOUR_BYTES = 65_000, 37
 _MAX_QUEUED_MESSAGES = 10_000
-_FEATURES = (treatment.FEATURE, reach.FEATURE, spots.FEATURE, sysctl.FEATURE, CIPHER)
+_FEATURES = (treatment.FEATURE, reach.FEATURE, spots.FEATURE, sysctl.FEATURE, neighbors.FEATURE, CIPHER)
 S = TypeVar("S", contravariant=True)
 
 

@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
+from msgspec import UNSET
+
 from forz import naming
 from forz.errors import ForzError
 from forz.formats import offloads
@@ -144,10 +146,12 @@ class Registry:
 
     async def _register_filter(
         self, direction: str, protocol: int = 0, source: str = "", destination: str = "",
-        source_port: int = 0, destination_port: int = 0,
+        source_port: int = 0, destination_port: int = 0, own: bool = False,
     ) -> Items:  # fmt: skip
         def build() -> Filter:
-            return Filter(direction, protocol, source, destination, source_port, destination_port)
+            return Filter(
+                direction, protocol, source, destination, source_port, destination_port, own=own or UNSET
+            )
 
         with self._holding(build) as number:
             queue = self._queues[number] = asyncio.Queue(MAX_QUEUED)
@@ -183,8 +187,10 @@ class Registry:
         ]
 
     async def _send(self, port: str, frame: str) -> Items:
-        index = self.index_of(port)
-        self._element.datapath.send(index, naming.owner_of(index), [_whole(frame)])
+        association = self._element.association
+        index = self.index_of(port) if association.profile.role == CE else self._link_index(port)
+        owner = naming.owner_of(index) if naming.is_port(index) else association.envelope.element
+        self._element.datapath.send(index, owner, [_whole(frame)])
         yield []
 
     async def _deliver(self, port: str, frame: str, element: str = "") -> Items:

@@ -26,7 +26,7 @@ from nem.files.tomlfile import Section
 
 KEYS = ("bgp", "bfd", "lldp", "mpls")
 MAX_SESSIONS = 4000
-MAX_PEERS = 64
+MAX_PEERS = 256
 _MAX_AS = 2**32 - 1
 
 
@@ -151,21 +151,23 @@ def _bgp(section: Section, fes: Collection[str]) -> Bgp:
     for name in managers or ["?"]:
         if name not in fes:
             raise section.error("managers", f"the router has no FE {name}. {suggest(name, fes)}")
-    router_id, hold = address(section, "router_id"), section.whole("hold_time", 0, 65535, 90)
-    if router_id.version != 4:
+    router_id = address(section, "router_id") if "router_id" in section.values else None
+    hold = section.whole("hold_time", 0, 65535, Bgp.hold_time)
+    if router_id and router_id.version != 4:
         raise section.error("router_id", "must be written as an IPv4 address.")
     if hold in (1, 2):
         raise section.error("hold_time", "must be 0, or at least 3.")
     listed = section.listed("peer")
-    if not 0 < len(listed) <= MAX_PEERS:
-        raise section.error("peer", f"sharded BGP has 1 to {MAX_PEERS} peers, each under [[bgp.peer]].")
+    if len(listed) > MAX_PEERS:
+        raise section.error("peer", f"lists up to {MAX_PEERS} peers. With none, FRR's are used.")
     peers: dict[str, BgpPeer] = {}
     for each in listed:
         peer = _peer(each)
         if peers.setdefault(peer.address, peer) is not peer:
             raise each.error("address", f"{peer.address} is listed twice.")
     return Bgp(
-        section.whole("local_as", 1, _MAX_AS), str(router_id), managers,
+        section.whole("local_as", 1, _MAX_AS) if "local_as" in section.values else 0,
+        str(router_id or ""), managers,
         section.choice("method", METHODS, METHODS[0]), section.get("send_to_all", bool, False),
         hold, list(peers.values()),
     )  # fmt: skip
@@ -179,7 +181,7 @@ def _peer(section: Section) -> BgpPeer:
             "local_address", f"must be the router's own IPv{remote.version} address for this peer."
         )
     if remote.is_link_local and remote.version == 6:
-        raise section.error("address", "a link-local peer cannot be sharded. Use its global address.")
+        raise section.error("address", "a link-local peer cannot be listed. Name it only to FRR.")
     families = list(dict.fromkeys(each.lower() for each in section.texts("families"))) or ["ipv4", "ipv6"]
     if unknown := [each for each in families if each not in ("ipv4", "ipv6")]:
         raise section.error("families", f"only ipv4 and ipv6 unicast can be sharded, not '{unknown[0]}'.")

@@ -12,6 +12,7 @@ import pytest
 from nem.lab import record
 from tests.lab import bulk
 from tests.lab.harness import becomes, eventually, unique_name
+from tests.lab.one_frr import learnt
 
 FRR = """
 ip prefix-list long seq 5 permit 0.0.0.0/0 ge 25
@@ -103,13 +104,6 @@ def tables(ces, plain=False, **bgp):
         found["host"] |= {f"r{n}": host(n) for n in birds}
         found["link"] += [{"ends": [f"r{n}:eth0", f"plain:p{n}"]} for n in birds]
     return found
-
-
-def learnt(host):
-    """What a BIRD has from the router: each prefix with its attributes, but for times and link-local hops."""
-    text = host.run("birdc show route all protocol forz")
-    text = re.sub(r"\[forz .*?\]| fe80:\S+|\* |! |\n\tInternal route handling.*", "", text)
-    return sorted(re.split(r"\n+(?=\S)", text.strip())[1:])
 
 
 def forwarding(box):

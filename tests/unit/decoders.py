@@ -11,6 +11,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from ce.frr import bgpd, zapi
 from fe.backends.kernel import replies
 from fe.bgp.inbound import Inbound
 from fe.bgp.messages import Notification
@@ -28,6 +29,7 @@ from forz.mirror.gate import Gate
 from forz.netlink import codec, links, routes, tc
 from forz.netlink.neighbors import Station
 from forz.protocol import declared, esp, frames, greetings, management, payload, services, steering
+from forz.protocol import neighbors as bgp_reports
 from forz.protocol.association import Association, Member
 from forz.protocol.envelope import CIPHER, Envelope, Message, Type
 from forz.protocol.keys import parse_keys
@@ -246,6 +248,22 @@ DECODERS = {
     },
     "router file": (_text(lambda text: router.read(Section.parse(text, "router"))), ROUTER_FILE.read_bytes()),
     **{name: (functools.partial(_bgp, name), BGP[name]) for name in BGP},
+    "bgp report": (
+        _text(bgp_reports.read),
+        b'{"process":1,"neighbors":[{"settings":{"address":"10.0.1.2","local":"10.0.1.1"},"limits":'
+        b'[{"family":1,"most":9,"accepted":2,"counts_all":false}]}]}',
+    ),
+    "bgpd's configuration": (
+        _text(bgpd.Configuration.parse),
+        b"router bgp 1\n neighbor a peer-group\n address-family ipv4 unicast\n  neighbor a maximum-prefix 9",
+    ),
+    **{
+        f"zebra's {name}": (functools.partial(zapi.DIALECTS[8].read, 0, command), bytes.fromhex(sample))
+        for name, command, sample in (
+            ("route", 30, "06 0000 00000000 0000000e 01 02 18 c63364 6e 00000014 00000007"),
+            ("next hop", 22, "00000000 0001 0002 18 c6336400 0002 18 c6336400 09 0000 14 00000000"),
+        )
+    },
     "share": (lambda data: payload.decode(Share, payload.expand(data)), PAYLOADS["share"]),
     "declarations": (_text(declared.load), b'{"bfd":[{"peer":"10.0.1.2","transmit":5000}],"lldp":"west"}'),
     "groups": (_text(services.read_groups), b'{"1049601":["01005e000005","333300000001"]}'),

@@ -29,9 +29,11 @@ SAMPLES = {
 
 
 def bgp_session(*, established=True):
-    session = Session(OURS, THEIRS.asn, 0.0)
+    session = Session(0.0)
+    session.open(OURS)
     if established:
         session.receive(SAMPLES["bgp open"], 0.0)
+        session.confirm(0.0)
         session.receive(b"", 0.0)
     session.output()
     return session
@@ -73,7 +75,6 @@ def patched(offset, value):
         (message(messages.KEEPALIVE, b"\0"), True, (1, 2, b"\0\x14")),
         (message(9), True, (1, 3, b"\x09")),
         (patched(0, b"\3"), False, (2, 1, b"\0\4")),
-        (Open(65003, 30, b"\1\1\1\1").message(), False, (2, 2, b"")),
         (patched(5, bytes(4)), False, (2, 3, b"")),
         (patched(10, b"\1"), False, (2, 4, b"")),
         (patched(3, b"\0\2"), False, (2, 6, b"")),
@@ -184,11 +185,13 @@ def test_the_peer_gets_each_prefix_once_and_no_withdrawal_for_a_death():
     outbound.refresh(IPV4)
     assert len(play(outbound.output())) == 3
 
+
+def test_an_aggregate_has_the_worst_origin_of_any_share():
+    shares, incomplete = Shares("interleaved"), PATH[:3] + b"\2" + PATH[4:]
     shares.assign([1, 2])
-    aggregator = bytes.fromhex("c00708 0000fde8 0a000001")
-    for process in (1, 2):  # each makes the aggregate's AS set from its own share
-        outbound.take(process, messages.announce(IPV4, PATH[:12] + bytes([process]) + aggregator, [local]))
-    assert (outbound.output(), outbound.split_aggregates) == (
-        messages.withdraw(IPV4, [local]),
-        {(IPV4, local)},
-    )
+    outbound, prefix = Outbound(shares), b"\x08\2"
+    for paths in ((PATH, incomplete), (incomplete, PATH), (PATH, PATH)):
+        for process, path in enumerate(paths, 1):
+            outbound.take(process, messages.announce(IPV4, path, [prefix]))
+        outbound.output()
+        assert outbound.sent[IPV4] == {prefix: max(paths)}

@@ -57,6 +57,10 @@ def of_nem(router, using):
     return {command: json.loads(result.out) for command, result in results.items()}
 
 
+_NOW_NULL = ".nexthop_id (integer)"
+"""With several CEs, routes have their next hops written out. The field is there, as for any such route."""
+
+
 class Reference:
     """What the release shows of a router at rest. Each check waits for the router to be at rest again."""
 
@@ -70,6 +74,7 @@ class Reference:
     def check_daemon(self, machine, using):
         def check():
             lost = compare.lost_fields(self._json[machine.name], of_daemon(machine, using))
+            lost = [each for each in lost if not each.endswith(_NOW_NULL)]
             assert not lost, (
                 f"the forz of {using.name}, asking {machine.name} on {machine.installed.name}: {lost}"
             )

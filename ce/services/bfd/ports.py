@@ -7,10 +7,8 @@ from dataclasses import replace
 
 from forz import naming
 from forz.linux.devices import Devices
-from forz.netlink import codec, describe, routes, stacking
-from forz.netlink.codec import INET, INET6
+from forz.netlink import describe, routes, stacking
 from forz.netlink.links import Link
-from forz.netlink.routes import Route
 from forz.protocol.declared import MICRO, MULTIHOP, BfdSession
 
 _MAX_WARNINGS = 5
@@ -50,7 +48,7 @@ class PortFinder:
         if session.port and session.kind != MULTIHOP:
             return session if self.owner_of(session.port) else None
         with contextlib.suppress(OSError):  # there is no route
-            route = self._route_to(ipaddress.ip_address(session.peer).packed)
+            route = self._devices.route_to(ipaddress.ip_address(session.peer).packed)
             hop = route.hops()[0]
             if self.owner_of(hop.device) and (session.kind == MULTIHOP or not hop.gateway):
                 local = session.local or describe.address(route.attributes.get(routes.PREFSRC, b""))
@@ -59,11 +57,6 @@ class PortFinder:
             return None
         port, local = self._last[session.name]
         return replace(session, port=port, local=local if session.kind == MULTIHOP else session.local)
-
-    def _route_to(self, peer: bytes) -> Route:
-        header = routes.RTMSG.pack(INET if len(peer) == 4 else INET6, 8 * len(peer), 0, 0, 0, 0, 0, 0, 0)
-        request = codec.message(codec.GETROUTE, 0, header + codec.pack({routes.DST: peer}))
-        return Route.parse(self._devices.netlink.ask(request))
 
 
 def warnings(unplaced: list[BfdSession]) -> list[str]:

@@ -1,0 +1,1 @@
+"""Sharded BGP, as a CE takes part in it."""
