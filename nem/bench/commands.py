@@ -410,6 +410,30 @@ def convergence_command(
     )  # fmt: skip
 
 
+@app.command("failover")
+def failover_command(
+    context: typer.Context,
+    file: TableFile = None,
+    routes: Routes = None,
+    jobs: Annotated[
+        list[str] | None,
+        typer.Option("--job", metavar="NAME", help="What dies: bgpd, ce, lead or manager. Default: all."),
+    ] = None,
+    runs: Runs = 1,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Packets lost, sessions flapped and time until changes flow, when part of a redundant router dies."""
+    from nem.bench import failover, install
+
+    chosen, loaded = _choose("job", jobs, failover.JOBS), _load(file, routes)
+    install.drop_reserved(loaded, *failover.RESERVED)
+    _conduct(
+        "failover", loaded, runs, out, wants_json(context, as_json),
+        lambda: failover.run(loaded, chosen, runs), failover.show, failover.charts,
+    )  # fmt: skip
+
+
 @app.command("protection")
 def protection_command(
     context: typer.Context,

@@ -32,8 +32,8 @@ _RESERVED = (
 )  # fmt: skip
 
 
-def drop_reserved(routes: Table) -> None:
-    reserved = [ipaddress.ip_network(text) for text in _RESERVED]
+def drop_reserved(routes: Table, *more: str) -> None:
+    reserved = [ipaddress.ip_network(text) for text in (*_RESERVED, *more)]
     first_bytes = {0, *range(224, 256), *(network.network_address.packed[0] for network in reserved)}
 
     def usable(prefix: Prefix) -> bool:

@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
-from forz.errors import ForzError
 from forz.netlink import codec
 from nem.bench import stage, table
 from nem.bench.table import Prefix
@@ -126,7 +125,7 @@ class Bgp:
             wiring.add_addresses(machine, "ctl0", [f"{_addresses(identity)['ipv6']}/64"])
         source = machines.pop(stage.CE_ID)
         self.kernels = list(machines.values())
-        self._socket, self._sessions, self._nudged = source.home / "run/bird/bird.ctl", 2 * len(machines), 0.0
+        self._source, self._sessions, self._nudged = source, 2 * len(machines), 0.0
         for identity, machine in machines.items():
             receive(machine, identity)
         lab.processes.append(routing.start_bird(source, _source_config(prefixes, list(machines))))
@@ -159,7 +158,7 @@ class Bgp:
             self._nudged = time.monotonic()
             with socket.socket(socket.AF_UNIX) as client, contextlib.suppress(OSError):
                 client.setblocking(False)
-                client.connect(str(self._socket))
+                client.connect(str(self._source.home / routing.BIRD_SOCKET))
 
     def _await_sessions(self, count: int) -> None:
         wait_for(
@@ -169,18 +168,7 @@ class Bgp:
         )
 
     def _tell(self, command: str) -> str:
-        with socket.socket(socket.AF_UNIX) as client:
-            client.settimeout(TIMEOUT)
-            client.connect(str(self._socket))
-            with client.makefile("rw") as talk:
-                talk.readline()
-                print(command, file=talk, flush=True)
-                answer = ""
-                for line in talk:
-                    answer += line
-                    if line[:4].isdigit() and line[4:5] == " ":
-                        return answer
-        raise ForzError("BIRD has stopped.")
+        return routing.ask_bird(self._source, command)
 
 
 def _await_addresses(node: Node) -> None:

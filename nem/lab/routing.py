@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import socket
 import subprocess
 import tempfile
 from pathlib import Path
@@ -10,7 +11,7 @@ from forz.errors import ForzError
 from nem.lab.node import Node, last_words, wait_for
 from nem.lab.spec import Config
 
-DATA_PLANE = "run/frr/dataplane.sock"
+DATA_PLANE, BIRD_SOCKET = "run/frr/dataplane.sock", "run/bird/bird.ctl"
 _FRR = Path("/usr/lib/frr")
 _DAEMONS = {
     "bgpd": r"router bgp\b",
@@ -106,7 +107,22 @@ def start_bird(node: Node, config: str, program: str = "bird") -> subprocess.Pop
 
 
 def run_bird(node: Node, program: str = "bird") -> subprocess.Popen[bytes]:
-    return _start(node, [program, "-f", "-c", node.home / "bird.conf"], "run/bird/bird.ctl")
+    return _start(node, [program, "-f", "-c", node.home / "bird.conf"], BIRD_SOCKET)
+
+
+def ask_bird(node: Node, command: str) -> str:
+    with socket.socket(socket.AF_UNIX) as client:
+        client.settimeout(600)
+        client.connect(str(node.home / BIRD_SOCKET))
+        with client.makefile("rw") as talk:
+            talk.readline()
+            print(command, file=talk, flush=True)
+            answer = ""
+            for line in talk:
+                answer += line
+                if line[:4].isdigit() and line[4:5] == " ":
+                    return answer
+    raise ForzError("BIRD has stopped.")
 
 
 def complete_bird(config: str) -> str:
@@ -117,16 +133,16 @@ def complete_bird(config: str) -> str:
     return " ".join([*basics, config])
 
 
-def _start(node: Node, command: list[str | Path], socket: str) -> subprocess.Popen[bytes]:
+def _start(node: Node, command: list[str | Path], control: str) -> subprocess.Popen[bytes]:
     daemon = Path(command[0]).name
     log = node.home / f"{daemon}.log"
-    (node.home / socket).unlink(missing_ok=True)
+    (node.home / control).unlink(missing_ok=True)
     process = node.spawn(command, log)
 
     def failure() -> str:
         return f"{daemon} did not start on {node.name}: {last_words(log)}"
 
-    wait_for(lambda: (node.home / socket).exists() or process.poll() is not None, 60, failure)
+    wait_for(lambda: (node.home / control).exists() or process.poll() is not None, 60, failure)
     if process.poll() is not None:
         raise ForzError(failure())
     return process

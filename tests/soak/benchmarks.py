@@ -136,6 +136,16 @@ def test_bench_scale(tmp_path):
     assert all(row["port_down_cpu"] > 0 and row["idle_cores"] > 0 for row in result["results"])
 
 
+def test_bench_failover(tmp_path):
+    rows = result_of("failover", "--routes 2000", tmp_path)["results"]
+    assert [(row["job"], row["lost"], row["flapped"], row["rewritten"]) for row in rows] == [
+        ("bgpd", 0, 0, 0),
+        ("ce", 0, 0, 0),
+        ("lead", 0, 0, 0),
+        ("manager", 0, 2, 0),
+    ]
+
+
 def test_bench_convergence(tmp_path):
     rows = result_of("convergence", "--routes 2000 --runs 2", tmp_path)["results"]
     assert [row["job"] for row in rows] == ["carrier", "carrier", "flap", "bfd", "bfd"]
