@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from nem.bench import reader, table
-from tests.lab import differential
+from tests.lab import differential, one_frr
 from tests.simulation import scenario
 from tests.soak import bgp, chaos, fuzz, measure, stacking, suites
 
@@ -23,6 +23,7 @@ def main():
 
     job("simulation", scenario.many, seeds=10_000, first=0)
     job("differential", differential.many, seeds=500, first=100, backend="kernel")
+    job("one-frr", one_frr.many, seeds=20, first=100, rounds=10)
     job("many-fes", suites.many_fes)
     job("upgrade", suites.upgrade)
     job("benchmarks", suites.benchmarks, only="")
