@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from fe.mpls.labels import ANY_NEIGHBOR
 from fe.oam import lldp
-from fe.oam.ip import MICRO_MAC
+from fe.oam.messages import MICRO_MAC
 from fe.service import Assigned, Context, Service
 from forz.formats import bandwidth
 from forz.linux import ethtool

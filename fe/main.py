@@ -1,6 +1,7 @@
 """The forz-fe command."""
 
 import argparse
+import os
 
 from fe.role import ForwardingElement, Settings
 from fe.router import ports
@@ -14,6 +15,11 @@ from forz.runtime.options import Options, UsageError
 
 
 def main() -> None:
+    # NumPy loads OpenBLAS, which Forz never calls. That would start threads, and it takes some virtual CPUs
+    # for later ones and dies of an illegal instruction. The engine and the BGP manager inherit this.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    if os.uname().machine == "x86_64":
+        os.environ["OPENBLAS_CORETYPE"] = "Prescott"
     daemon.main(program())
 
 

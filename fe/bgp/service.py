@@ -82,12 +82,9 @@ class BgpService(Service):
 
     async def _run(self) -> None:
         options, level = self._options, logging.getLogger("forz").level
-        command, environment = (
-            [sys.executable, "-P", "-m", "fe.bgp"],
-            os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-        )
+        command = [sys.executable, "-P", "-m", "fe.bgp"]
         process = await asyncio.create_subprocess_exec(
-            *command, stdin=asyncio.subprocess.PIPE, stdout=asyncio.subprocess.PIPE, env=environment
+            *command, stdin=asyncio.subprocess.PIPE, stdout=asyncio.subprocess.PIPE
         )
         try:
             assert process.stdin and process.stdout
