@@ -10,7 +10,7 @@ from ce.feed import Feed
 from ce.fes import Fes
 from forz.errors import ForzError
 from forz.protocol.envelope import Type
-from forz.protocol.messages import MAX_SECONDS, Answer, Profile
+from forz.protocol.messages import CE, MAX_SECONDS, Answer, Profile
 from forz.runtime import api
 from forz.runtime.api import Command, Items
 from forz.runtime.element import Element
@@ -46,6 +46,10 @@ class Peers:
     def present(self) -> dict[int, int]:
         members, following = self._element.members, self._feed.leader.cursors
         return {fe: members[fe].run for fe in following}
+
+    def ces(self) -> set[int]:
+        present = {n for n, each in self.profiles().items() if each.role == CE}
+        return present | set(self._fes.absences.company.ces.values()) if self.is_lead else set()
 
     def name(self, fe: int) -> str:
         return self._fes.roster.name(fe)

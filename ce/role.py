@@ -25,6 +25,7 @@ from ce.services.bfd.service import BfdService
 from ce.services.bgp.process import Process
 from ce.services.bgp.service import BgpService, Routes
 from ce.services.groups import GroupsService
+from ce.services.latency import LatencyService
 from ce.services.mpls import MplsService
 from ce.services.placement import Placement
 from ce.team import stored
@@ -103,6 +104,7 @@ class ControlElement:
         )
         self._services = self._placement.services = (
             BfdService(context, settings.bfd_dplane),
+            LatencyService(context, self._daemons, self._configurations),
             MplsService(context),
             BgpService(
                 context,

@@ -54,8 +54,11 @@ class Placement:
         self._settled()
         yield [services.as_row(Receipt(additions))]
 
-    async def _set_sessions(self, origin: int, text: str, whole: bool) -> Items:
-        """Unless it is `whole`, the list only adds to what that CE asked for before."""
+    async def _set_sessions(self, origin: int, text: str, whole: bool, ces: str = "") -> Items:
+        """Unless it is `whole`, the list only adds to what that CE asked for before.
+
+        The lead lists the router's `ces`, so that the sessions of one that has been removed end.
+        """
         try:
             sessions = payload.convert(list[BfdSession], json.loads(text))
         except (ValueError, Rejected) as error:
@@ -63,5 +66,7 @@ class Placement:
         earlier = [] if whole else self._current.sessions.get(str(origin), [])
         merged = list({each.name: each for each in (*earlier, *sessions)}.values())
         asked = {ce: each for ce, each in (self._current.sessions | {str(origin): merged}).items() if each}
-        self._adopt(replace(self._current, sessions=asked))
+        asked = {ce: each for ce, each in asked.items() if not ces or ce in ces.split()}
+        if asked != self._current.sessions:
+            self._adopt(replace(self._current, sessions=asked))
         yield [{"sessions": len(merged)}]

@@ -29,17 +29,19 @@ class Place(NamedTuple):
         finally:
             os.close(descriptor)
 
-    async def ask(self, command: str) -> str:
-        """What one of FRR's daemons answers on its vty. Raises OSError."""
+    async def ask(self, *commands: str) -> str:
+        """What a daemon of FRR's answers to the last, or to the first that fails. Raises OSError."""
         reader, writer = await self.connect()
         with contextlib.closing(writer):
-            for line in ("enable", command):
+            for line in ("enable", *commands):
                 writer.write(line.encode() + b"\0")
                 answer = bytearray()
                 while answer[-4:-1] != _END:
                     if not (more := await reader.read(2**20)) or len(answer) > _MAX_ANSWER:
-                        raise ConnectionError(f"it has not answered '{command}'")
+                        raise ConnectionError(f"it has not answered '{line}'")
                     answer += more
+                if answer[-1] and line != "enable":
+                    break
         return answer[:-4].decode(errors="replace")
 
 

@@ -23,6 +23,9 @@ class Reach(Protocol):
     def present(self) -> dict[int, int]:
         """The run of each FE whose daemon is there, by its id."""
 
+    def ces(self) -> set[int]:
+        """The ids of those that the router should have, as far as the lead knows. Empty on a standby."""
+
     def name(self, fe: int) -> str: ...
 
     async def ask_one(

@@ -9,7 +9,7 @@ from forz import naming
 from forz.errors import ForzError, Rejected
 from forz.netlink import links
 from forz.protocol import mpls, payload, services
-from forz.protocol.declared import Declared
+from forz.protocol.declared import OAM, Declared
 from forz.protocol.messages import FE, News
 from forz.protocol.mpls import Additions, Item, Mpls, Protection
 from forz.protocol.services import LSP_NEWS, LspNews, Receipt
@@ -51,13 +51,20 @@ class MplsService(Service):
         merged = self._merged()
         enters = any(each.prefixes for each in merged.lsp)
         owners = {port.partition(":")[0] for port in mpls.ports_of(merged)}
-        return self._left_out + [
-            f"{each.name} {mpls.INCAPABLE}. What arrives on its ports enters no LSP"
-            for each in self._reach.profiles().values()
-            if each.role == FE
-            and mpls.CAPABILITY not in each.capabilities
-            and (enters or each.name in owners)
-        ]
+        is_new = any(each.mep or each.peer_mep or each.uniform for each in merged.lsp)
+        old = [e.name for e in self._reach.profiles().values() if is_new and e.role == FE and e.lacks([OAM])]
+        unknown = [f"{name} ignores mep, peer_mep and uniform until it is upgraded" for name in old]
+        return (
+            self._left_out
+            + unknown
+            + [
+                f"{each.name} {mpls.INCAPABLE}. What arrives on its ports enters no LSP"
+                for each in self._reach.profiles().values()
+                if each.role == FE
+                and mpls.CAPABILITY not in each.capabilities
+                and (enters or each.name in owners)
+            ]
+        )
 
     def _merged(self) -> Mpls:
         if self._inputs != (inputs := (self._declared, self._additions)):

@@ -14,24 +14,33 @@ from forz.linux.namespace import Namespace
 from forz.linux.netlink import peer_uid
 from forz.runtime.failures import Failures, Part
 
-_ADDRESS = "\0forz-keeper"  # abstract, so it belongs to the router's namespace
 _SCRIPT = Path(__file__).with_name("keeper.py")
 
 
 class KeeperClient:
-    def __init__(self, namespace: Namespace, held: Callable[[], Iterable[int]], failures: Failures) -> None:
+    def __init__(
+        self,
+        namespace: Namespace,
+        held: Callable[[], Iterable[int]],
+        failures: Failures,
+        name: str = "forz-keeper",
+    ) -> None:
         """`held` lists the descriptors to hand over again, should the keeper die."""
+        self._address = f"\0{name}"  # abstract, so it belongs to the router's namespace
         self._namespace, self._held, self._failures = namespace, held, failures
         self._process: subprocess.Popen[bytes] | None = None
         self._socket: socket.socket | None = None
 
-    def open(self) -> list[int]:
+    def open(self, *, only_if_there: bool = False) -> list[int]:
         """The descriptors that an earlier run left with the keeper."""
         sock = self._namespace.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         sock.settimeout(10)
-        if sock.connect_ex(_ADDRESS):
+        if sock.connect_ex(self._address):
+            if only_if_there:
+                sock.close()
+                return []
             self._spawn()
-            sock.connect(_ADDRESS)
+            sock.connect(self._address)
         if peer_uid(sock) != os.geteuid():
             raise ForzError(
                 "another user's process has taken the VIF keeper's address in the router namespace."
@@ -49,9 +58,15 @@ class KeeperClient:
             with contextlib.suppress(OSError):  # it has died, and its successor gets them all
                 socket.send_fds(self._socket, [b"+"], [tap])
 
+    def close(self) -> None:
+        if self._socket:
+            asyncio.get_running_loop().remove_reader(self._socket)
+            self._socket.close()
+        self._socket = None
+
     def _spawn(self) -> None:
         with self._namespace.entered(), socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
-            listener.bind(_ADDRESS)
+            listener.bind(self._address)
             listener.listen()
             self._process = subprocess.Popen(
                 [sys.executable, "-I", "-S", _SCRIPT, str(listener.fileno()), self._namespace.path],
@@ -60,12 +75,8 @@ class KeeperClient:
             )  # fmt: skip
 
     def _keeper_ended(self) -> None:
-        assert self._socket
-        loop = asyncio.get_running_loop()
-        loop.remove_reader(self._socket)
-        self._socket.close()
-        self._socket = None
-        loop.call_later(0.1, self._replace_keeper)
+        self.close()
+        asyncio.get_running_loop().call_later(0.1, self._replace_keeper)
 
     def _replace_keeper(self) -> None:
         if self._process:

@@ -12,8 +12,10 @@ from fe.bfd.links import LinkFinder
 from fe.oam import messages
 from fe.oam.client import EngineClient
 from fe.oam.messages import Lldp, LldpNeighbor, Placed, Reply
+from fe.router import nftables
 from fe.router.links import is_built
 from fe.service import Assigned, Context, Service
+from forz import naming
 from forz.netlink import stacking
 from forz.netlink.links import Link
 from forz.protocol import services
@@ -38,6 +40,7 @@ class BfdService(Service):
         self._context, self._engine, self._datapath, self._avoid = context, engine, datapath, avoid
         self._intake = Intake(context.devices.netlink.namespace, datapath)
         self._wanted: dict[str, BfdSession] = {}
+        self._elsewhere: dict[str, BfdSession] = {}
         self._placed: dict[str, Placed] = {}
         self._states: dict[str, BfdState] = {}
         self._refused: dict[str, str] = {}
@@ -52,17 +55,19 @@ class BfdService(Service):
     def configure(self, assigned: Assigned) -> None:
         """Of two sessions with the same name the first counts, so one that is declared wins over bfdd's."""
         asked = (each for ce in sorted(assigned.sessions) for each in assigned.sessions[ce])
-        self._wanted = {each.name: each for each in reversed([*assigned.declared.bfd, *asked])}
+        every = {each.name: each for each in reversed([*assigned.declared.bfd, *asked])}
+        self._elsewhere = {key: each for key, each in every.items() if self._is_elsewhere(each)}
+        self._wanted = {key: each for key, each in every.items() if key not in self._elsewhere}
         self._system = assigned.declared.lldp
         self._states = {key: each for key, each in self._states.items() if key in self._wanted}
         self._placed = {key: each for key, each in self._placed.items() if key in self._wanted}
         self._engine.start(only_if_there=not (self._wanted or self._system))
-        self._engine.send(messages.KeepSessions(list(self._wanted)))
+        self._engine.send(messages.KeepSessions(list(self._wanted), list(self._elsewhere)))
         self._act()
         self.refresh()
 
     def refresh(self) -> None:
-        if self._engine.wanted:
+        if self._engine.wanted or self._elsewhere or self._intake.is_open:
             self._worker.wake()
 
     def commands(self) -> dict[str, Command]:
@@ -70,7 +75,18 @@ class BfdService(Service):
 
     def warnings(self) -> list[str]:
         refused = [(self._wanted[key].peer, why) for key, why in self._refused.items() if key in self._wanted]
-        return [f"the BFD session with {peer} does not run: {why}" for peer, why in refused[:_MAX_WARNINGS]]
+        found = [f"the BFD session with {peer} does not run: {why}" for peer, why in refused]
+        found += [
+            f"{each.peer} wants no echoes, so that link is not measured. echo_unasked = true sends them"
+            for key, each in self._wanted.items()
+            if each.echo
+            and each.control
+            and not (each.echo_unasked or each.discriminator)
+            and key in self._states
+            and self._states[key].state == "up"
+            and not self._states[key].remote.echo_ms
+        ]
+        return found[:_MAX_WARNINGS]
 
     def close(self, *, forwards_on: bool) -> None:
         self._worker.stop()
@@ -79,12 +95,18 @@ class BfdService(Service):
 
     def _engine_started(self) -> None:
         self._placed, self._lldp = {}, None
-        self._engine.send(messages.KeepSessions(list(self._wanted)))
+        self._engine.send(messages.KeepSessions(list(self._wanted), list(self._elsewhere)))
         self._worker.wake()
+
+    def _is_elsewhere(self, session: BfdSession) -> bool:
+        """Every FE hears of a multihop session, since its packets may arrive at any."""
+        return (
+            session.kind == MULTIHOP and (session.fe or self._context.options.id) != self._context.options.id
+        )
 
     def _place(self, now: float) -> float:
         ports = self._context.ports()
-        self._devices = self._own_links() if self._wanted else dict(ports)
+        self._devices = self._own_links() if self._wanted or self._elsewhere else dict(ports)
         finder = LinkFinder(self._context.lookups, self._devices)
         for key, session in self._wanted.items():
             is_up = key in self._states and self._states[key].state == "up"
@@ -94,12 +116,26 @@ class BfdService(Service):
                 self._refused.pop(key, None)
                 self._engine.send(messages.SetSession(key, placed))
         used = {*ports, *(each.port for each in self._placed.values())}
-        self._intake.follow(list(self._placed.values()), (e for i, e in self._devices.items() if i in used))
+        is_any = self._elsewhere or any(each.kind == MULTIHOP for each in self._wanted.values())
+        links = [each for index, each in self._devices.items() if is_any or index in used]
+        self._intake.follow(list(self._placed.values()), self._relays(), links)
         listed = [(index, link.name, link.mac.hex()) for index, link in ports.items()]
         if (lldp := Lldp(self._system, listed) if self._system else Lldp()) != self._lldp:
             self._lldp = lldp
             self._engine.send(messages.SetLldp(lldp))
         return now + (_SOON if finder.is_resolving else _LATER) * (1 + len(self._wanted) / 200)
+
+    def _relays(self) -> dict[str, list[BfdSession]]:
+        """By the name of a port of the FE that runs them."""
+        known = {link.index: link for link in self._context.devices.all()} if self._elsewhere else {}
+        relays: dict[str, list[BfdSession]] = {}
+        for session in self._elsewhere.values():
+            port = known.get(session.port)
+            while port and not naming.is_port(port.index):  # a VLAN or a macvlan
+                port = known.get(port.parent)
+            if port and nftables.is_plain(port) and session.local:
+                relays.setdefault(port.name, []).append(session)
+        return relays
 
     def _own_links(self) -> dict[int, Link]:
         """This FE's ports, and the VLANs and macvlans on them."""

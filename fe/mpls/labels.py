@@ -2,7 +2,7 @@
 
 MPLS = b"\x88\x47"
 GAL, BOTTOM = 13, 0x100
-CONTINUITY, VERIFICATION, PSC, LOSS, DELAY = 0x22, 0x23, 0x24, 0x0A, 0x0C
+CONTINUITY, VERIFICATION, PSC, LOSS, DELAY, FAULT = 0x22, 0x23, 0x24, 0x0A, 0x0C, 0x58
 ANY_NEIGHBOR = bytes.fromhex("01005e900000")
 """For a point-to-point link, where no address is resolved (RFC 7213)."""
 INSIDE = bytes.fromhex("02466f727a01")

@@ -12,9 +12,9 @@ from forz.protocol.mpls import LABELS
 SENT, RECEIVED, BYTES, _CONTROL = range(4)
 """The first two count data packets. `BYTES` is all that was sent, OAM too."""
 SIZE = LABELS * 4 * 8
-VIA, BOTH, DEAF, WITHHELD = LABELS - 1, LABELS, LABELS << 1, LABELS << 2
+VIA, BOTH, DEAF, WITHHELD, BLOCKED = LABELS - 1, LABELS, LABELS << 1, LABELS << 2, LABELS << 3
 """A path's traffic leaves by the label in `VIA` instead, or with `BOTH` as well. `DEAF` discards the data
-that it receives, and `WITHHELD` its continuity checks."""
+that it receives, and `WITHHELD` its continuity checks. `BLOCKED` is `DEAF` while it is misconnected."""
 DROPS = ("unknown_label", "expired", "too_big", "malformed", "withheld")
 """Counted in the rows of the reserved labels."""
 

@@ -9,7 +9,17 @@ from forz.formats.packets import Malformed
 
 _LOSS, _DELAY = struct.Struct("!BBHB3xI5Q"), struct.Struct("!BBHBB2xI4Q")
 _RESPONSE, _BY_CLASS = 0x8, 0x4
-_IN_BAND, _SUCCESS, _BAD_VERSION, _BAD_CODE, _BAD_FORMAT = 0x0, 0x1, 0x11, 0x12, 0x13
+_IN_BAND, _SUCCESS, _DATA_RESET, _FIRST_ERROR = 0x0, 0x1, 0x4, 0x10
+_BAD_VERSION, _BAD_CODE, _BAD_FORMAT, _BAD_TLV, _BAD_INTERVAL, _BAD_MESSAGE = (
+    0x11,
+    0x12,
+    0x13,
+    0x17,
+    0x18,
+    0x1C,
+)
+_PADDING, _INTERVAL, _FIRST_OPTIONAL = 0, 2, 128
+_LEAST_INTERVAL_MS, _AFTER_AN_ERROR = 10, 60 * 10**9
 _NO_RESPONSE = 0x2
 _WIDE, _IN_BYTES, _PTP = 0x80, 0x40, 3
 _OAM_CLASS = 56
@@ -25,8 +35,57 @@ def _time(stamp: int) -> int:
     return (stamp >> 32) * 10**9 + (stamp & 0xFFFFFFFF)
 
 
-def _verdict(first: int, code: int) -> int:
-    return _BAD_VERSION if first >> 4 else _SUCCESS if code == _IN_BAND else _BAD_CODE
+def _objects(data: bytes, start: int) -> tuple[int, bytes]:
+    """The verdict on a message's TLVs, and those that a response to it has."""
+    length, answer = int.from_bytes(data[2:4]), b""
+    if not start <= length <= len(data):
+        return _BAD_MESSAGE, b""
+    while start < length:
+        kind, end = data[start], start + 2 + int.from_bytes(data[start + 1 : start + 2])
+        if end > length or (kind == _INTERVAL and end != start + 6):
+            return _BAD_MESSAGE, b""
+        if kind == _PADDING:
+            answer += data[start:end]
+        elif kind == _INTERVAL:  # 0 asks for the least
+            asked, least = (
+                int.from_bytes(data[start + 2 : end]),
+                bytes([kind, 4]) + _LEAST_INTERVAL_MS.to_bytes(4),
+            )
+            if 0 < asked < _LEAST_INTERVAL_MS:
+                return _BAD_INTERVAL, least
+            answer += data[start:end] if asked else least
+        elif kind < _FIRST_OPTIONAL:
+            return _BAD_TLV, b""
+        start = end
+    return _SUCCESS, answer
+
+
+def _verdict(data: bytes, size: int) -> tuple[int, bytes]:
+    """On a query, and the response's TLVs."""
+    if data[0] >> 4 or data[1] != _IN_BAND:
+        return _BAD_VERSION if data[0] >> 4 else _BAD_CODE, b""
+    return _objects(data, size)
+
+
+class _Querier:
+    """An error ends the session. Another begins a minute later."""
+
+    def __init__(self, session: int) -> None:
+        self.error, self._session, self._asked_at = 0, session, 0
+
+    def _may_ask(self, now: int) -> bool:
+        if self.error and now < self._asked_at + _AFTER_AN_ERROR:
+            return False
+        self._asked_at = now
+        return True
+
+    def _accepts(self, data: bytes, size: int) -> bool:
+        """Whether a response is ours, and has figures."""
+        if int.from_bytes(data[8:12]) != self._session or data[0] >> 4:
+            return False
+        is_invalid = _objects(data, size)[0] not in (_SUCCESS, _BAD_INTERVAL)
+        self.error = data[1] if data[1] >= _FIRST_ERROR else _BAD_MESSAGE * is_invalid
+        return data[1] == _SUCCESS and not self.error
 
 
 class _Tally:
@@ -64,13 +123,15 @@ class _Tally:
         return min(max(lost / sent, 0), 1) if sent else 0
 
 
-class Loss:
+class Loss(_Querier):
     def __init__(self, session: int) -> None:
-        self._session = session << 6
+        super().__init__(session << 6)
         self._last: tuple[int, ...] | None = None
         self._out, self._in = _Tally(), _Tally()
 
     def query(self, sent: int, now: int) -> bytes:
+        if not self._may_ask(now):
+            return b""
         return _LOSS.pack(0, _IN_BAND, _LOSS.size, _WIDE | _PTP, self._session, _stamp(now), sent, 0, 0, 0)
 
     def receive(self, data: bytes, sent: int, received: int) -> bytes:
@@ -79,10 +140,22 @@ class Loss:
             raise Malformed
         first, code, _, forms, session, origin, *counters = _LOSS.unpack_from(data)
         if not first & _RESPONSE:
-            verdict = _BAD_FORMAT if forms & _IN_BYTES or first & _BY_CLASS else _verdict(first, code)
-            head = _RESPONSE | first & _BY_CLASS, verdict, _LOSS.size, forms, session, origin
-            return b"" if code == _NO_RESPONSE else _LOSS.pack(*head, sent, 0, counters[0], received)
-        if (code, session) == (_SUCCESS, self._session):
+            verdict, objects = _verdict(data, _LOSS.size)
+            if verdict == _SUCCESS and (forms & _IN_BYTES or first & _BY_CLASS):
+                verdict = _BAD_FORMAT
+            head = (
+                _RESPONSE | first & _BY_CLASS,
+                verdict,
+                _LOSS.size + len(objects),
+                forms & 0xCF,
+                session,
+                origin,
+            )
+            own = (each % 2 ** (64 if forms & _WIDE else 32) for each in (sent, 0, counters[0], received))
+            return b"" if code == _NO_RESPONSE else _LOSS.pack(*head, *own) + objects
+        if (code, session) == (_DATA_RESET, self._session):
+            self._last = None
+        if self._accepts(data, _LOSS.size):
             self._take((counters[2], counters[3], counters[0], received), 64 if forms & _WIDE else 32)
         return b""
 
@@ -98,14 +171,17 @@ class Loss:
             self._in.add(*steps[2:])
 
 
-class Delay:
+class Delay(_Querier):
     def __init__(self, session: int) -> None:
-        self._session, self._probes = session << 6 | _OAM_CLASS, Probes(_WINDOW)
+        super().__init__(session << 6 | _OAM_CLASS)
+        self._probes = Probes(_WINDOW)
         self._asked: dict[int, tuple[int, int]] = {}
         """Each recent query's number and the time that it left, by its timestamp."""
         self._one_way: deque[tuple[int, int]] = deque(maxlen=_WINDOW)
 
     def query(self, now: int) -> bytes:
+        if not self._may_ask(now):
+            return b""
         self._asked[_stamp(now)] = self._probes.start(now), now
         if len(self._asked) > 1000:
             del self._asked[next(iter(self._asked))]
@@ -125,10 +201,11 @@ class Delay:
             raise Malformed
         first, code, _, forms, _, session, *stamps = _DELAY.unpack_from(data)
         if not first & _RESPONSE:
-            head = _RESPONSE | first & _BY_CLASS, _verdict(first, code), _DELAY.size, forms & 0xF0 | _PTP
+            verdict, objects = _verdict(data, _DELAY.size)
+            head = _RESPONSE | _BY_CLASS, verdict, _DELAY.size + len(objects), forms & 0xF0 | _PTP
             times = _stamp(now), 0, stamps[0], _stamp(arrival)
-            return b"" if code == _NO_RESPONSE else _DELAY.pack(*head, _PTP << 4, session, *times)
-        if (code, session, forms & 15) == (_SUCCESS, self._session, _PTP) and stamps[2] in self._asked:
+            return b"" if code == _NO_RESPONSE else _DELAY.pack(*head, _PTP << 4, session, *times) + objects
+        if self._accepts(data, _DELAY.size) and forms & 15 == _PTP and stamps[2] in self._asked:
             number, left = self._asked.pop(stamps[2])
             there, answered = _time(stamps[3]), _time(stamps[0])
             self._probes.back(number, arrival - (answered - there))

@@ -1,6 +1,7 @@
 """MPLS-TP in the engine: holds the ends, groups and radios, and gives each its frames and its time."""
 
 import contextlib
+import time
 from collections.abc import Iterator
 
 from fe.mpls import labels, live
@@ -88,9 +89,12 @@ class Paths:
                 self._driver.invalid["channel"] += 1
 
     def timed(self, port: int, frame: bytes, when: int, *, sent: bool) -> None:
-        """A delay message. One of our own queries is known by its session, which is the end's label."""
+        """A measurement. One of our own queries is known by its session, which is the end's label."""
         stack = labels.stack(frame)
         body = frame[18 + 4 * len(stack) :]
+        if int.from_bytes(frame[16 + 4 * len(stack) :][:2]) != labels.DELAY:
+            self.receive(port, frame, time.monotonic())
+            return
         end = (
             self._by_label.get(int.from_bytes(body[8:12]) >> 6)
             if sent

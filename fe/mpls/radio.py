@@ -34,7 +34,7 @@ class _Sampler(threading.Thread):
         self._scheduling = os.sched_getscheduler(0) & 0xFF, os.sched_getparam(0)
         self._netlink = Netlink(Namespace.current())
         room = round(order.radio.rate_mbps * order.radio.queue_ms * 125)
-        self._shaper = Shaper(self._netlink, order.port, max(room, _LEAST_ROOM))
+        self._shaper = Shaper(self._netlink, order.port, max(room, _LEAST_ROOM), by_class=True)
 
     def run(self) -> None:
         with contextlib.suppress(OSError):  # or it could be put aside while it holds the interpreter's lock

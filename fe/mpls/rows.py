@@ -18,6 +18,9 @@ class Measures(msgspec.Struct, frozen=True):
     lost_in: int | None = None
     loss: float | None = None
     crossed: list[str] | None = None
+    defect: str | None = None
+    remote_diagnostic: int | None = None
+    measure_error: int | None = None
 
 
 class EndRow(Measures, frozen=True, kw_only=True, tag_field="kind", tag="lsp"):

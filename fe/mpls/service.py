@@ -5,6 +5,7 @@ from typing import Any
 
 from fe.backends.contract import Decision, SwitchesLabels
 from fe.mpls import live, orders
+from fe.mpls.alarms import Alarms
 from fe.mpls.live import Live
 from fe.mpls.rows import EndRow, Measures, Row
 from fe.mpls.tables import WIRE_OVERHEAD, LabelSwitch, Tables
@@ -40,6 +41,8 @@ class MplsService(Service):
         self._refused: dict[str, str] = {}
         self._rows: dict[str, Row] = {}
         self._reported: dict[str, Row] = {}
+        self._broken: set[int] = set()
+        self._alarms = Alarms(lambda frame: self._open[0].transmit(frame) if self._open else None)
         engine.follow(self._heard, self._engine_started)
 
     @property
@@ -72,6 +75,10 @@ class MplsService(Service):
 
     def warnings(self) -> list[str]:
         refused = [f"the OAM of {key} does not run: {why}" for key, why in self._refused.items()]
+        if 0 < self._engine.version < messages.VERSION and any(e.mep or e.peer_mep for e in self._mpls.lsp):
+            refused.insert(
+                0, "its OAM engine is of an earlier release, and verifies no LSP. Stop and start forz-fe"
+            )
         paths = self._context.paths()
         if self.is_wanted and (paths.all_diverted or paths.diverted or NFTABLES in paths.needs):
             refused.insert(
@@ -91,6 +98,7 @@ class MplsService(Service):
         return Decision("label", reason=f"it enters the LSP {name}")
 
     def close(self, *, forwards_on: bool) -> None:
+        self._alarms.stop()
         if forwards_on:
             return
         if self._open:
@@ -120,6 +128,7 @@ class MplsService(Service):
         if self._is_steered or not self.is_wanted:
             self._open[0].load(self._tables)
         self._order(self._open[0], self._tables)
+        self._alarms.follow(self._mpls, self._tables, known, self._broken)
         if not self.is_wanted:
             self.close(forwards_on=False)
 
@@ -151,6 +160,10 @@ class MplsService(Service):
             case messages.PathsDone() if self._open and self._ordered is not None and not self._is_steered:
                 self._is_steered = True
                 self.refresh()
+            case messages.Broken(is_broken, label) if is_broken != (label in self._broken):
+                self._broken ^= {label}
+                if any(side.over for each in self._mpls.transit for side in (each.west, each.east)):
+                    self.refresh()
             case messages.PathState(row):
                 self._reported[row.name] = row
             case messages.Failure(why, key) if key in (self._ordered or {}):

@@ -17,8 +17,15 @@ _AT_ONCE = 16
 
 class Surroundings:
     def __init__(
-        self, driver: Driver, wire: FrameSocket, stamped: FrameSocket, event: Callable[[str], None]
+        self,
+        driver: Driver,
+        wire: FrameSocket,
+        stamped: FrameSocket,
+        event: Callable[[str], None],
+        broken: Callable[[int, bool], None],
     ) -> None:
+        """`broken` is told an end's label, and whether it has failed."""
+        self.broken = broken
         self.driver, self.wire, self.stamped, self.event = driver, wire, stamped, event
         self.doorbell = os.eventfd(0, os.EFD_NONBLOCK)
         self._timers: list[tuple[float, int, _Action]] = []

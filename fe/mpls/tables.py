@@ -42,6 +42,8 @@ class Path(NamedTuple):
     """The other side of a transit, or the port of a pseudowire."""
     vlan: int
     traffic_class: int
+    uniform: int
+    """1 for an end whose label has the packet's TTL."""
     macs: bytes
 
 
@@ -57,7 +59,9 @@ class Tables:
         self.lsps = {each.name: each for each in mpls.lsp}
         self.spares = {name: self.lsps[each.protection] for each in mpls.protection for name in each.working}
         for lsp in sorted(mpls.lsp, key=lambda each: bool(each.over)):
-            self._add(END, lsp, ttl=lsp.ttl, family=self.spares.get(lsp.name, lsp).receive)
+            self._add(
+                END, lsp, ttl=lsp.ttl, uniform=lsp.uniform, family=self.spares.get(lsp.name, lsp).receive
+            )
         for transit in mpls.transit:
             self._add(TRANSIT, transit.west, onward=transit.east.receive)
             self._add(TRANSIT, transit.east, onward=transit.west.receive)
@@ -82,7 +86,7 @@ class Tables:
         self.paths[side.receive] = Path(
             kind, side.send, 255, link.index if link else 0, bool(link and link.index in self.own),
             outer.receive if outer else 0, side.receive, self.paths[outer.receive].family if outer else 0,
-            link.mtu if link else 0, max(self._room(side), 0), 0, 0, 0,
+            link.mtu if link else 0, max(self._room(side), 0), 0, 0, 0, 0,
             destination + (link.mac if link else bytes(6)),
         )._replace(**more)  # type: ignore[arg-type]  # fmt: skip
 
@@ -130,5 +134,8 @@ class LabelSwitch(Protocol):
 
     def load(self, tables: Tables) -> None:
         """The first call takes over from an earlier run. What has not changed loses no packet."""
+
+    def transmit(self, frame: bytes) -> None:
+        """Of a frame addressed to `INSIDE`, whose top label names the path."""
 
     def close(self) -> None: ...

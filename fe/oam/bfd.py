@@ -12,7 +12,15 @@ from typing import NamedTuple
 
 ADMIN_DOWN, DOWN, INIT, UP = range(4)
 STATES = ("admin_down", "down", "init", "up")
-NO_DIAGNOSTIC, EXPIRED, NEIGHBOR_DOWN, ADMINISTRATIVE = 0, 1, 3, 7
+NO_DIAGNOSTIC, EXPIRED, ECHO_FAILED, NEIGHBOR_DOWN, PATH_DOWN, ADMINISTRATIVE, MISCONNECTED = (
+    0,
+    1,
+    2,
+    3,
+    5,
+    7,
+    9,
+)
 POLL, FINAL, INDEPENDENT, AUTHENTICATED, DEMAND, MULTIPOINT = 0x20, 0x10, 0x08, 0x04, 0x02, 0x01
 SLOW = 1_000_000
 """The least interval of a session that is not up. All intervals here are in microseconds."""
@@ -90,6 +98,7 @@ class Parameters:
     authentication: int = 0
     key_id: int = 0
     key: bytes = b""
+    echo_receive: int = 0
 
 
 class Session:
@@ -99,7 +108,7 @@ class Session:
         self.state, self.diagnostic = ADMIN_DOWN if parameters.shutdown else DOWN, NO_DIAGNOSTIC
         self.remote: Control | None = None
         self.polling = False
-        self._remote_discriminator = 0
+        self._remote_discriminator = self._defect = 0
         self._advertised = self._wanted()
         self._in_effect = self._advertised
         """A longer interval of ours, or a shorter one of theirs, waits for the end of the poll."""
@@ -110,7 +119,7 @@ class Session:
         """0 while it must send nothing unasked."""
         remote = self.remote
         if remote is None or not self._remote_discriminator:
-            return 0 if self.parameters.passive else max(self._in_effect[0], remote.required if remote else 0)
+            return 0 if self.parameters.passive else self._in_effect[0]
         on_demand = remote.flags & DEMAND and self.state == remote.state == UP and not self.polling
         return 0 if on_demand or not remote.required else max(self._in_effect[0], remote.required)
 
@@ -144,16 +153,31 @@ class Session:
             self.polling, self._in_effect = False, self._advertised
         if self.state == ADMIN_DOWN:
             return False
-        state = _TRANSITIONS.get((self.state, control.state), self.state)
+        state = DOWN if self._defect else _TRANSITIONS.get((self.state, control.state), self.state)
         if state != self.state:
             self._enter(state, {DOWN: NEIGHBOR_DOWN, UP: NO_DIAGNOSTIC}.get(state, self.diagnostic))
         self._retime()
         return bool(control.flags & POLL)
 
-    def time_out(self, diagnostic: int = EXPIRED) -> None:
+    def time_out(self) -> None:
         self._remote_discriminator = 0
+        self.fail(EXPIRED)
+
+    def fail(self, diagnostic: int) -> None:
         if self.state in (INIT, UP):
             self._enter(DOWN, diagnostic)
+
+    def hold_down(self, defect: int) -> None:
+        """With this diagnostic, until it is called with 0 (RFC 6428)."""
+        self._defect = defect
+        if defect and self.state != ADMIN_DOWN:
+            self._enter(DOWN, defect)
+
+    def resume(self, remote: Control) -> None:
+        """It was up somewhere else, with the same discriminators, so the peer is to notice nothing."""
+        if self.state == DOWN:
+            self.remote, self._remote_discriminator, self.state = remote, remote.mine, UP
+            self._advertised = self._in_effect = self._wanted()
 
     def forget_sequence(self) -> None:
         """After twice the detection time with no packet, since the peer may have restarted."""
@@ -167,7 +191,7 @@ class Session:
         length = _FIXED.size + _AUTHENTICATION.size * bool(own.authentication)
         fixed = _FIXED.pack(
             1 << 5 | self.diagnostic, self.state << 6 | flags, own.multiplier, length, self.discriminator,
-            self._remote_discriminator, *self._advertised, 0,
+            self._remote_discriminator, *self._advertised, own.echo_receive,
         )  # fmt: skip
         if not own.authentication:
             return fixed

@@ -109,7 +109,6 @@ class EngineClient:
                 self._process = subprocess.Popen(
                     [sys.executable, "-P", "-m", "fe.oam", str(listener.fileno()), self._namespace.path],
                     pass_fds=[listener.fileno()], start_new_session=True, cwd="/", stdin=subprocess.DEVNULL,
-                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
                 )  # fmt: skip
                 sock.connect(_ADDRESS)
         if peer_uid(sock) != os.geteuid():

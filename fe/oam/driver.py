@@ -72,10 +72,10 @@ class Driver:
             running.former, session.discriminator = session.discriminator, discriminator
             self.timers.rename(running.row, discriminator)
 
-    def remove(self, running: Running) -> None:
+    def remove(self, running: Running, *, silently: bool = False) -> None:
         """The peer is told that this is no failure."""
         running.session.configure(replace(running.session.parameters, shutdown=True))
-        for _ in range(_FAREWELLS):
+        for _ in range(0 if silently else _FAREWELLS):
             self._send(running)
         self.timers.remove(running.row)
         del self.by_discriminator[running.session.discriminator], self._by_row[running.row]
@@ -106,7 +106,7 @@ class Driver:
             session.interval,
             session.hears,
             remote and remote[:2],
-            remote and remote[3:8],
+            remote and remote[3:9],
         )
         if shown != running.shown:
             running.shown = shown
@@ -146,6 +146,11 @@ class Driver:
         if session.state == UP and not control.flags & (bfd.POLL | bfd.FINAL | bfd.AUTHENTICATED):
             self.timers.expect(running.row, *arrival)
 
+    def keep_alive(self, running: Running, now: float) -> None:
+        """The peer has been heard in some other way."""
+        if running.session.hears:
+            self.timers.watch(running.row, now, running.session.detection / 1e6)
+
     def send_due(self, now: float, early: float) -> None:
         rows = self.timers.due(now, early)
         if len(rows):
@@ -163,6 +168,8 @@ class Driver:
     def describe(self, key: str, running: Running, now: float) -> BfdState:
         session = running.session
         theirs = session.remote or Control(0, bfd.DOWN, 0, 0, 0, 0, 0, 0, 0, b"")
+        if not session.hears:  # what it asked for has lapsed
+            theirs = theirs._replace(multiplier=0, desired=0, required=0, required_echo=0)
         remote = BfdPeer(
             state=STATES[theirs.state],
             diagnostic=theirs.diagnostic,
@@ -182,7 +189,7 @@ class Driver:
             flaps=running.flaps,
             discriminator=session.discriminator,
             interval_ms=session.interval / 1000,
-            detection_ms=session.detection / 1000,
+            detection_ms=session.detection / 1000 * session.hears,
             sent=int(self.timers.sent[running.row]),
             received=int(self.timers.received[running.row]),
             remote=remote,

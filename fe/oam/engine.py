@@ -36,8 +36,13 @@ _REST = 0.8
 
 def _selection(*, has_ends: bool) -> list[tuple[int, int, int, int]]:
     """A router where no LSP ends is spared the OAM that passes through it."""
-    channels = [labels.CONTINUITY, labels.VERIFICATION, labels.PSC, labels.LOSS] * has_ends
+    channels = [labels.CONTINUITY, labels.VERIFICATION, labels.PSC, labels.FAULT] * has_ends
     return sockets.selecting(list(BFD_PORTS.values()), [lldp.ETHERTYPE, bandwidth.ETHERTYPE], channels)
+
+
+def _measurements(*, has_ends: bool) -> list[tuple[int, int, int, int]]:
+    """These may be as long as a frame can be."""
+    return sockets.selecting([ECHO_PORT], channels=[labels.DELAY, labels.LOSS] * has_ends)
 
 
 class Engine:
@@ -50,14 +55,22 @@ class Engine:
         self._channel, self._namespace, self._watchdog = Channel(listener), namespace, watchdog
         self._tell = self._channel.tell
         self.wire = sockets.FrameSocket(_selection(has_ends=False))
-        self._echoes = sockets.StampedSocket(sockets.selecting([ECHO_PORT], channels=[labels.DELAY]))
+        self._echoes = sockets.StampedSocket(_measurements(has_ends=False))
         self.driver = Driver(self.wire)
         self._changed: dict[str, None] = {}
         self._ip = IpSessions(
-            self.driver, self._echoes, lambda key: self._changed.setdefault(key), self._punt
+            self.driver,
+            self._echoes,
+            lambda key: self._changed.setdefault(key),
+            self._punt,
+            lambda: not self._channel.daemon,
         )
         self._around = Surroundings(
-            self.driver, self.wire, self._echoes, lambda text: self._tell(messages.Event(text))
+            self.driver,
+            self.wire,
+            self._echoes,
+            lambda text: self._tell(messages.Event(text)),
+            lambda label, is_broken: self._tell(messages.Broken(is_broken, label)),
         )
         self._paths = Paths(self._around)
         self._chores: deque[Iterator[None]] = deque()
@@ -114,7 +127,7 @@ class Engine:
     def _frame(self, port: int, frame: bytes, now: float) -> None:
         kind = int.from_bytes(frame[12:14])
         if not naming.is_port(port):
-            if self._ip.links[port]:  # a VLAN or a macvlan
+            if self._ip.links[port] or frame.startswith(messages.RELAYED):  # the first: a VLAN or a macvlan
                 self._ip.receive(port, frame, now)
         elif frame[12:14] == labels.MPLS:
             self._paths.receive(port, frame, now)
@@ -163,6 +176,7 @@ class Engine:
             self._chores.extend(map(self._take, channel.read(self._paths.move_to)))
         if channel.listener in readable and channel.accept():
             self._changed |= dict.fromkeys(self._ip.all)
+            self._chores.append(self._ip.reconsider())
         return wake if wake < math.inf else now
 
     def _work(self) -> None:
@@ -194,7 +208,8 @@ class Engine:
         match order:
             case messages.SetSession(key, placed):
                 self._ip.set(key, placed, now)
-            case messages.KeepSessions(kept):
+            case messages.KeepSessions(kept, elsewhere):
+                self._ip.elsewhere = set(elsewhere)
                 for key in self._ip.all.keys() - kept:
                     self._ip.drop(key)
                     yield
@@ -202,7 +217,9 @@ class Engine:
                 self._paths.set(order.order, now)
             case messages.KeepPaths(kept):
                 yield from self._paths.keep(kept, now)
-                self.wire.select(_selection(has_ends=any(key.startswith("end") for key in kept)))
+                has_ends = any(key.startswith("end") for key in kept)
+                self.wire.select(_selection(has_ends=has_ends))
+                self._echoes.select(_measurements(has_ends=has_ends))
             case messages.PathsDone():
                 self._tell(order)
             case messages.SetLldp(wanted):

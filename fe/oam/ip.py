@@ -4,7 +4,7 @@ import ipaddress
 import struct
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import msgspec
 
@@ -12,14 +12,13 @@ from fe.oam import bfd
 from fe.oam.bfd import Control, Invalid, Parameters
 from fe.oam.driver import Driver
 from fe.oam.latency import Probes
-from fe.oam.messages import Placed
+from fe.oam.messages import MICRO_MAC, RELAYED, Placed
 from fe.oam.sockets import StampedSocket
 from forz.formats import packets
 from forz.formats.packets import UDP, Malformed
-from forz.protocol.declared import BFD_PORTS, ECHO_PORT, MICRO, MULTIHOP, BfdSession
+from forz.protocol.declared import BFD_PORTS, ECHO_PORT, LEAST_ECHO, MICRO, MULTIHOP, SINGLE_HOP, BfdSession
 from forz.protocol.services import BfdState
 
-MICRO_MAC = bytes.fromhex("01005e900001")
 _AUTHENTICATION = {"": 0, "keyed-sha1": bfd.KEYED_SHA1, "meticulous-keyed-sha1": bfd.METICULOUS_SHA1}
 _ECHO = struct.Struct("!IIQ")
 """The session's discriminator, a number, and the time at which it was made."""
@@ -27,9 +26,11 @@ _KINDS = {port: kind for kind, port in BFD_PORTS.items()}
 
 
 def _parameters(wanted: BfdSession) -> Parameters:
+    echo = LEAST_ECHO * bool(wanted.echo) if wanted.echo_receive is None else wanted.echo_receive
     return Parameters(
         wanted.transmit, wanted.receive, wanted.multiplier, wanted.passive or not wanted.control,
         wanted.shutdown, _AUTHENTICATION[wanted.authentication], wanted.key_id, wanted.key.encode(),
+        echo * (wanted.kind == SINGLE_HOP),
     )  # fmt: skip
 
 
@@ -37,10 +38,19 @@ class IpSession:
     def __init__(self, owner: "IpSessions", key: str, placed: Placed, now: float) -> None:
         self.key, self._owner = key, owner
         self.probes, self.next_echo = Probes(), now
+        self.unanswered: int | None = None
+        """The echoes sent since the last that came back. None until one has."""
         self._mac = b""
         self._place(placed)
         self.running = owner.driver.add(_parameters(placed.session), self, now, placed.session.discriminator)
         self._source_port = 49152 + self.running.row
+        if (
+            peers := placed.session.resumed
+        ) and self.running.session.discriminator == placed.session.discriminator:
+            self.running.session.resume(
+                Control(0, bfd.UP, 0, *peers[:2], placed.session.discriminator, *peers[2:], 0, b"")
+            )
+            owner.driver.keep_alive(self.running, now)
         self.configure(placed, now)
 
     def configure(self, placed: Placed, now: float) -> None:
@@ -51,7 +61,23 @@ class IpSession:
         )
 
     def frame(self, packet: bytes) -> bytes:
-        return self._udp(self.peer, BFD_PORTS[self.wanted.kind], packet) if self.wanted.control else b""
+        """With no daemon, a multihop session may have moved to another FE, which this one must not upset."""
+        may_have_moved = self.wanted.kind == MULTIHOP and self.running.failed and self._owner.is_alone()
+        is_silent = may_have_moved or not self.wanted.control
+        return b"" if is_silent else self._udp(self.peer, BFD_PORTS[self.wanted.kind], packet)
+
+    @property
+    def echoes_detect(self) -> bool:
+        """Whether they are RFC 5880's Echo function, and not only a measure."""
+        return self.wanted.control and not self.wanted.echo_unasked
+
+    def echo_interval(self) -> int:
+        """0 while it must send none."""
+        session = self.running.session
+        if not self.echoes_detect:
+            return self.wanted.echo
+        least = session.remote.required_echo if session.remote and session.state == bfd.UP else 0
+        return least and max(least, self.wanted.echo)
 
     def echo(self) -> bytes:
         """Addressed to ourselves, so that any neighbour that forwards IP sends it straight back."""
@@ -99,8 +125,10 @@ class IpSessions:
         echoes: StampedSocket,
         on_change: Callable[[str], None],
         punt: Callable[[int, bytes], None],
+        is_alone: Callable[[], bool],
     ) -> None:
-        self.driver, self.on_change = driver, on_change
+        self.driver, self.on_change, self.is_alone = driver, on_change, is_alone
+        self.elsewhere: set[str] = set()
         self.all: dict[str, IpSession] = {}
         self.links: Counter[int] = Counter()
         """How many sessions run on each."""
@@ -123,7 +151,14 @@ class IpSessions:
     def drop(self, key: str) -> None:
         if session := self.all.pop(key, None):
             self._unlist(session)
-            self.driver.remove(session.running)
+            self.driver.remove(session.running, silently=key in self.elsewhere)
+
+    def reconsider(self) -> Iterator[None]:
+        """A daemon has come, so those that kept silent without one may speak."""
+        for key in [key for key, each in self.all.items() if each.wanted.kind == MULTIHOP]:
+            if key in self.all:
+                self.driver.change(self.all[key].running, time.monotonic())
+            yield
 
     def _unlist(self, session: IpSession) -> None:
         self._by_address.pop(_address(session), None)
@@ -142,10 +177,13 @@ class IpSessions:
         datagram = packet[start:]
         kind = _KINDS.get(int.from_bytes(datagram[2:4]), "")
         session = self._by_address.get((kind, 0 if kind == MULTIHOP else port, source, destination))
-        if (
-            session is None or not session.wanted.control
-        ):  # Linux has it too, and punts it if it is the router's
-            self.driver.invalid["unknown_session"] += packet[7 if six else 8] == 255 or kind == MULTIHOP
+        session = session or self._by_discriminator(kind, port, datagram[16:20], destination)
+        if session is None or not session.wanted.control:  # Linux has it too, and punts or relays it
+            ends = map(ipaddress.ip_address, (source, destination))
+            is_relayed = kind == MULTIHOP and "{} {} {}".format(kind, *ends) in self.elsewhere
+            self.driver.invalid["unknown_session"] += (
+                packet[7 if six else 8] == 255 or kind == MULTIHOP
+            ) and not is_relayed
             return
         try:
             pseudo = packets.pseudo_header(source, destination, UDP, len(datagram))
@@ -160,20 +198,39 @@ class IpSessions:
             if packet[7 if six else 8] < (session.wanted.least_ttl if kind == MULTIHOP else 255):
                 raise Invalid("ttl")
             if control.yours not in (0, session.running.session.discriminator, session.running.former):
-                self._punt(port, frame)
+                if not frame.startswith(RELAYED):
+                    self._punt(port, frame)
                 raise Invalid("unknown_session")
             self.driver.receive(session.running, control, now, (port, frame))
             session.heard_from(frame[6:12], now)
         except Invalid as error:
             self.driver.invalid[error.args[0]] += 1
 
+    def _by_discriminator(self, kind: str, port: int, yours: bytes, local: bytes) -> IpSession | None:
+        """A peer's address may change while its session lasts."""
+        running = self.driver.by_discriminator.get(int.from_bytes(yours))
+        found = running.carrier if running and isinstance(running.carrier, IpSession) else None
+        is_meant = found and _address(found) == (kind, 0 if kind == MULTIHOP else port, found.peer, local)
+        return found if is_meant else None
+
     def send_echoes(self, now: float) -> None:
         for session in self._echoing.values():
             if session.next_echo <= now:
-                session.next_echo = now + session.wanted.echo / 1e6
-                if session.can_send():
-                    self._echoes.send(session.port, session.echo())
+                self._send_echo(session, now)
         self.next_echo = min((each.next_echo for each in self._echoing.values()), default=float("inf"))
+
+    def _send_echo(self, session: IpSession, now: float) -> None:
+        """It counts echoes and not time, so that a stall of this process fails nothing."""
+        interval, running = session.echo_interval(), session.running
+        session.next_echo = now + (interval or session.wanted.echo) / 1e6
+        if not (interval and session.can_send()):
+            session.unanswered = session.unanswered and 0
+        elif session.echoes_detect and (session.unanswered or 0) >= session.wanted.multiplier:
+            session.unanswered = 0
+            self.driver.change(running, now, lambda: running.session.fail(bfd.ECHO_FAILED))
+        else:
+            session.unanswered = None if session.unanswered is None else session.unanswered + 1
+            self._echoes.send(session.port, session.echo())
 
     def timed(self, frame: bytes, when: int, *, sent: bool) -> None:
         """An echo, with the kernel's time for it."""
@@ -183,6 +240,7 @@ class IpSessions:
             running = self.driver.by_discriminator.get(discriminator)
             if running and isinstance(running.carrier, IpSession):
                 (running.carrier.probes.left if sent else running.carrier.probes.back)(number, when)
+                running.carrier.unanswered = running.carrier.unanswered if sent else 0
 
     def describe(self, key: str, now: float) -> BfdState:
         session = self.all[key]

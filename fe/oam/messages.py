@@ -17,8 +17,11 @@ from forz.protocol.declared import BfdSession
 from forz.protocol.mpls import Protection
 from forz.protocol.services import BfdState
 
-VERSION = 2
-"""2 has `Failure`."""
+VERSION = 3
+"""2 has `Failure`. 3 has `Broken`, sessions that move, and connectivity verification."""
+MICRO_MAC = bytes.fromhex("01005e900001")
+RELAYED = bytes.fromhex("02466f727a02")
+"""The destination of a multihop packet that has arrived at another FE, on its way to its session's."""
 
 
 class Message(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -48,6 +51,8 @@ class SetSession(Message, frozen=True):
 
 class KeepSessions(Message, frozen=True):
     keep: list[str]
+    elsewhere: list[str] = []
+    """The multihop sessions that other FEs run."""
 
 
 class SetEnd(Message, frozen=True):
@@ -105,6 +110,13 @@ class PathState(Message, frozen=True):
     mpls_row: Row
 
 
+class Broken(Message, frozen=True):
+    """Whether an LSP that ends here has failed."""
+
+    broken: bool
+    label: int
+
+
 class Event(Message, frozen=True):
     event: str
 
@@ -142,7 +154,7 @@ class Report(Message, frozen=True):
 
 PathOrder = SetEnd | SetGroup | SetRadio
 Order = SetSession | KeepSessions | PathOrder | KeepPaths | PathsDone | SetLldp | GetReport | Stop
-Reply = SessionChanged | Punt | PathState | PathsDone | Event | Failure | Report
+Reply = SessionChanged | Punt | PathState | PathsDone | Broken | Event | Failure | Report
 _PATH_ORDERS = {"end": SetEnd, "group": SetGroup, "radio": SetRadio}
 
 

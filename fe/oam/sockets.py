@@ -20,7 +20,8 @@ _SOFTWARE_STAMPS = 1 << 1 | 1 << 3 | 1 << 4  # on sending, on receiving, and rep
 _NAME, _NAME_LENGTH, _VECTOR, _VECTORS, _LENGTH = 0, 1, 2, 3, 7  # the words of a struct mmsghdr
 _libc = ctypes.CDLL(None, use_errno=True)
 _LOAD_WORD, _LOAD_HALF, _LOAD_BYTE, _EQUALS, _HAS_BITS, _RETURN = 0x20, 0x28, 0x30, 0x15, 0x45, 0x06
-_MARK, _VLAN_PRESENT = 0xFFFFF000 + 20, 0xFFFFF000 + 48
+_MARK, _VLAN, _VLAN_PRESENT = 0xFFFFF000 + 20, 0xFFFFF000 + 44, 0xFFFFF000 + 48
+_WHOLE = 2**16
 
 
 def selecting(
@@ -29,8 +30,9 @@ def selecting(
     """A classic BPF program. A frame with a mark has come by before, on its way into a simulated device."""
     lines: list[tuple[int, str, str, int] | str] = [
         (_LOAD_WORD, "", "", _MARK), (_EQUALS, "", "no", 0),
-        (_LOAD_WORD, "", "", _VLAN_PRESENT), (_EQUALS, "", "no", 0),
-        (_LOAD_HALF, "", "", 12), *((_EQUALS, "yes", "", each) for each in ethertypes),
+        (_LOAD_WORD, "", "", _VLAN_PRESENT), (_EQUALS, "untagged", "", 0),
+        (_LOAD_WORD, "", "", _VLAN), (_HAS_BITS, "no", "", 0xFFF),  # a tag may give only a priority
+        "untagged", (_LOAD_HALF, "", "", 12), *((_EQUALS, "yes", "", each) for each in ethertypes),
         (_EQUALS, "mpls", "", 0x8847), (_EQUALS, "six", "", 0x86DD), (_EQUALS, "", "no", 0x0800),
         (_LOAD_BYTE, "", "", 23), (_EQUALS, "", "no", 17),
         (_LOAD_HALF, "", "", 20), (_HAS_BITS, "no", "", 0x3FFF),
@@ -43,7 +45,7 @@ def selecting(
         lines += [(_LOAD_WORD, "", "", at), (0x74, "", "", 12), (_EQUALS, "", f"not at {at}", 13)]
         lines += [(_LOAD_HALF, "", "", at + 6), *((_EQUALS, "yes", "", each) for each in channels)]
         lines += [(_RETURN, "", "", 0), f"not at {at}"]
-    lines += ["no", (_RETURN, "", "", 0), "yes", (_RETURN, "", "", FRAME)]
+    lines += ["no", (_RETURN, "", "", 0), "yes", (_RETURN, "", "", _WHOLE)]
     places, code = {}, list[tuple[int, str, str, int]]()
     for line in lines:
         if isinstance(line, str):
@@ -118,6 +120,10 @@ class FrameSocket:
             done += max(sent, 0) + (sent < count)  # one fails if its link is down
 
     def send(self, port: int, frame: bytes) -> None:
+        if len(frame) > FRAME:
+            with contextlib.suppress(OSError):
+                self.socket.sendto(frame, (socket.if_indextoname(port), int.from_bytes(frame[12:14])))
+            return
         self._single.put(0, port, frame)
         _libc.sendmmsg(self._descriptor, self._single.address, 1, socket.MSG_DONTWAIT)
 
@@ -133,7 +139,7 @@ class StampedSocket(FrameSocket):
         """Each frame's link (0 if it was sent), the frame, and its time in nanoseconds."""
         with contextlib.suppress(OSError):
             for _ in range(_BATCH):
-                frame, notes, _, origin = self.socket.recvmsg(FRAME, 512, socket.MSG_ERRQUEUE if sent else 0)
+                frame, notes, _, origin = self.socket.recvmsg(_WHOLE, 512, socket.MSG_ERRQUEUE if sent else 0)
                 port = 0 if sent else socket.if_nametoindex(origin[0])
                 for level, kind, value in notes:
                     if (level, kind) == (socket.SOL_SOCKET, _TIMESTAMPING):

@@ -1,4 +1,7 @@
-"""Holds a link to a rate with HTB. Frames whose priority is `URGENT` leave strictly ahead of the rest."""
+"""Holds a link to a rate with HTB. Frames whose priority is `URGENT` leave strictly ahead of the rest.
+
+The rest may have a queue for each traffic class, of which the highest goes first.
+"""
 
 import contextlib
 import errno
@@ -11,6 +14,9 @@ from forz.netlink.codec import BODY, U32
 
 HANDLE, _QUEUE = 0x466F0000, 0x46700000
 _ALL, _DATA, URGENT = HANDLE | 1, HANDLE | 2, HANDLE | 3
+CLASSES = (_DATA, *range(HANDLE | 0x19, HANDLE | 0x20))
+"""The priority for each. On a link with no shaper, Linux takes them all for best effort."""
+_UNLIMITED = 2**40
 _NEWQDISC, _DELQDISC, _GETQDISC, _NEWCLASS = 36, 37, 38, 40
 _ROOT, _ECHO = 0xFFFFFFFF, 0x8
 _KIND, _OPTIONS, _STATISTICS = 1, 2, 3
@@ -29,20 +35,26 @@ class Queue(NamedTuple):
 
 
 class Shaper:
-    def __init__(self, netlink: Netlink, index: int, room: int, burst: float = 0.001) -> None:
-        """The queue has `room` for so many bytes, and `burst` seconds' worth may leave at once."""
+    def __init__(
+        self, netlink: Netlink, index: int, room: int, burst: float = 0.001, *, by_class: bool = False
+    ) -> None:
+        """Each queue has `room` for so many bytes, and `burst` seconds' worth may leave at once."""
         self._netlink, self._index, self._room, self._burst = netlink, index, room, burst
+        self._classes, self._has_queues = CLASSES if by_class else CLASSES[:1], False
 
     def set_rate(self, bits: float) -> None:
         """What waits stays in the queue."""
         if self.read() is None:
+            self._has_queues = False
             glob = struct.pack("<5I", 3, 10, _DATA & 0xFFFF, 0, 0)
             self._ask(_NEWQDISC, HANDLE, _ROOT, "htb", codec.pack({_INIT: glob}))
         rate = max(round(bits / 8), _TRICKLE)
         self._class(_ALL, HANDLE, rate, rate, 0)
         self._class(URGENT, _ALL, rate, rate, 0)
-        self._class(_DATA, _ALL, _TRICKLE, rate, 1)  # it lives on what the other leaves
-        self._ask(_NEWQDISC, _QUEUE, _DATA, "bfifo", U32.pack(min(self._room, 2**31)))
+        for number, handle in enumerate(() if self._has_queues else self._classes):
+            self._class(handle, _ALL, _TRICKLE, _UNLIMITED, 7 - number)  # it lives on what the others leave
+            self._ask(_NEWQDISC, _QUEUE + (number << 16), handle, "bfifo", U32.pack(min(self._room, 2**31)))
+        self._has_queues = True
 
     def read(self) -> Queue | None:
         """None if the link is not shaped."""

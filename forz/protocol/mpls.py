@@ -3,13 +3,14 @@
 import dataclasses
 import ipaddress
 import re
+import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from forz import naming
 from forz.errors import ForzError
-from forz.protocol.payload import Whole
+from forz.protocol.payload import LATER, Whole
 from forz.text import suggest
 
 MAX_ITEMS, MAX_PREFIXES, MAX_WORKING = 2000, 20_000, 255
@@ -54,6 +55,12 @@ class Lsp(Side):
     measure_ms: float = 1000.0
     max_delay_ms: float = 0.0
     max_loss: float = 0.0
+    measure_loss: bool = field(default=True, metadata=LATER)
+    measure_delay: bool = field(default=True, metadata=LATER)
+    mep: str = field(default="", metadata=LATER)
+    peer_mep: str = field(default="", metadata=LATER)
+    uniform: bool = field(default=False, metadata=LATER)
+    """The label's TTL is the packet's, so that traceroute shows the routers inside."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,6 +150,19 @@ class Fault(ForzError):
         self.item, self.key, self.problem = item, key, problem
 
 
+def pack_mep(text: str) -> bytes:
+    """The Source MEP-ID TLV of an LSP's end (RFC 6428). Raises ValueError."""
+    first, node, *last = text.split("::")
+    numbers = [first, *last]
+    if not all(re.fullmatch("[0-9]{1,10}", each) for each in numbers):
+        raise ValueError(text)
+    whole, tunnel, lsp = map(int, numbers)
+    identity = int(ipaddress.IPv4Address(int(node) if re.fullmatch("[0-9]{1,10}", node) else node))
+    if whole >= 2**32 or max(tunnel, lsp) >= 2**16 or not identity:
+        raise ValueError(text)
+    return struct.pack("!HHIIHH", 1, 12, whole, identity, tunnel, lsp)
+
+
 def with_ports(item: Item, find: Callable[[str], str]) -> Item:
     """With each port as `find` names it. That raises ForzError for one that will not do."""
 
@@ -201,6 +221,12 @@ def check(mpls: Mpls) -> None:
         claim(item, f"{stem}send", f"the label {side.send} on {side.over or side.port}")
     count = 0
     for lsp in mpls.lsp:
+        for key, text in ((key, text) for key in ("mep", "peer_mep") if (text := getattr(lsp, key))):
+            try:
+                claim(lsp, key, "the {} {}::{}::{}::{}".format(key, *_mep_parts(pack_mep(text))))
+            except ValueError:
+                form = "Global_ID::Node_ID::Tunnel_Num::LSP_Num, such as 65000::10.0.0.1::7::1"
+                raise Fault(lsp, key, f"'{text}' is not {form}.") from None
         if (count := count + len(lsp.prefixes)) > MAX_PREFIXES:
             raise Fault(lsp, "prefixes", f"a router's LSPs have up to {MAX_PREFIXES:,} in all.")
         for prefix in _prefixes(lsp, spares):
@@ -217,6 +243,11 @@ def check(mpls: Mpls) -> None:
         claim(wire, "port", f"VLAN {wire.vlan} of {wire.port}" if wire.vlan else f"the port {wire.port}")
         if not wire.vlan and wire.port in used:
             raise Fault(wire, "port", f"with no vlan it takes all of {wire.port}, which has other uses.")
+
+
+def _mep_parts(packed: bytes) -> tuple[object, ...]:
+    whole, node, *numbers = struct.unpack("!4xIIHH", packed)
+    return whole, ipaddress.IPv4Address(node), *numbers
 
 
 def _sides(mpls: Mpls) -> Iterator[tuple[Item, str, Side]]:

@@ -17,6 +17,8 @@ MAX_EXPANDED = 64 * 2**20
 _WORTH_COMPRESSING = 256
 _PLAIN, _ZSTD = b"\x00", b"\x01"
 
+LATER = {"later": True}
+"""The metadata of a declared field that 0.1.0 lacks. It is written only if it is not the default."""
 Whole = Annotated[int, msgspec.Meta(ge=0)]
 Seconds = Annotated[float, msgspec.Meta(ge=0, le=2.0**64)]
 T = TypeVar("T")

@@ -29,6 +29,7 @@ from forz.protocol.association import (
     Unanswered,
     Updated,
 )
+from forz.protocol.declared import OAM
 from forz.protocol.envelope import ALL_FES, CIPHER, Envelope, Message, Type
 from forz.protocol.management import Loss, Paths
 from forz.protocol.messages import CE, FE, Detour, Profile
@@ -50,7 +51,7 @@ from forz.runtime.sockets import Sockets, SocketThread
 MAX_REGISTERED = 56_000
 _MAX_PROFILE, _DETOUR_BYTES = 65_000, 37
 _MAX_QUEUED_MESSAGES = 10_000
-_FEATURES = (treatment.FEATURE, reach.FEATURE, spots.FEATURE, sysctl.FEATURE, neighbors.FEATURE, CIPHER)
+_FEATURES = (treatment.FEATURE, reach.FEATURE, spots.FEATURE, sysctl.FEATURE, neighbors.FEATURE, OAM, CIPHER)
 S = TypeVar("S", contravariant=True)
 
 

@@ -36,7 +36,7 @@ def _seconds(key: str) -> Callable[[dict[str, Any]], float | None]:
     return lambda row: None if row[key] is None else row[key] / 1000
 
 
-_SESSION = ["peer", "port", "kind"]
+_SESSION = ["peer", "port", "kind", "local"]
 _MEASURES: list[tuple[str, str, str, list[str], Callable[[dict[str, Any]], float | None]]] = [
     ("forz_port_by_ce", "1 while a port goes by the CE.", "ports", ["name"], lambda row: row["path"] == "ce"),
     ("forz_bfd_up", "1 if a BFD session is up.", "bfd", _SESSION, lambda row: row["state"] == "up"),

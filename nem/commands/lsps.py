@@ -17,7 +17,7 @@ _PATHS: Columns = {
     "KIND": "kind",
     "ON": lambda row: row["over"] or row["port"],
     "OUT/IN": lambda row: f"{row['send']}/{row['receive']}",
-    "STATE": lambda row: row["state"] and row["state"].replace("_", " "),
+    "STATE": lambda row: ": ".join(filter(None, (row["state"], row.get("defect")))).replace("_", " ") or None,
     "SENT": "sent",
     "RECEIVED": "received",
     "ROUND TRIP ms": milliseconds("round_trip_ms"),

@@ -1,4 +1,4 @@
-"""The parts of a router file that declare services: [bgp], [[bfd]], lldp and [mpls]."""
+"""The parts of a router file that declare services: [bgp], [[bfd]], lldp, [latency] and [mpls]."""
 
 import ipaddress
 from collections import Counter
@@ -10,6 +10,7 @@ from forz.errors import ForzError
 from forz.protocol import mpls
 from forz.protocol.declared import (
     AUTHENTICATIONS,
+    FEEDS,
     LEAST_INTERVAL,
     METHODS,
     MICRO,
@@ -19,12 +20,13 @@ from forz.protocol.declared import (
     Bgp,
     BgpPeer,
     Declared,
+    Latency,
 )
 from forz.text import suggest
 from nem.files import mpls_tables
 from nem.files.tomlfile import Section
 
-KEYS = ("bgp", "bfd", "lldp", "mpls")
+KEYS = ("bgp", "bfd", "lldp", "mpls", "latency")
 MAX_SESSIONS = 4000
 MAX_PEERS = 256
 _MAX_AS = 2**32 - 1
@@ -52,7 +54,21 @@ def read(router: Section, fes: Mapping[str, bool], ports: Mapping[str, str], nam
         raise router.error("bfd", f"the session with {twice[0][0].split()[1]} is declared twice.")
     bgp = _bgp(router.section("bgp"), fes) if "bgp" in router.values else Bgp()
     system = (name if lldp else "") if isinstance(lldp, bool) else lldp
-    return Declared(bgp, sessions, system, mpls_tables.read(router.section("mpls"), find_port))
+    latency = _latency(router.section("latency"), sessions) if "latency" in router.values else Latency()
+    paths = mpls_tables.read(router.section("mpls"), find_port)
+    return Declared(bgp, sessions, system, paths, latency=latency)
+
+
+def _latency(section: Section, sessions: list[BfdSession]) -> Latency:
+    section.allow("feed", "cost_per_ms", "damping", "threshold")
+    if not any(each.echo for each in sessions):
+        raise section.error("", "no link is measured. Give each a [[bfd]] with echo_ms.")
+    return Latency(
+        section.choice("feed", FEEDS, FEEDS[0]),
+        section.number("cost_per_ms", 0.001, 65535, Latency.cost_per_ms),
+        section.number("damping", 0, 3600, Latency.damping),
+        section.number("threshold", 0, 10, Latency.threshold),
+    )
 
 
 def port(section: Section, key: str, text: str, ports: Mapping[str, str]) -> str:
@@ -71,6 +87,7 @@ def _bfd(section: Section, ports: Mapping[str, str]) -> list[BfdSession]:
     section.allow(
         "peer", "local", "port", "device", "bundle", "multihop", "least_ttl", "interval_ms", "receive_ms",
         "multiplier", "passive", "shutdown", "authentication", "key_id", "key", "echo_ms", "control",
+        "echo_unasked", "echo_receive_ms",
     )  # fmt: skip
     peer, local = address(section, "peer"), address(section, "local") if "local" in section.values else None
     members, multihop = section.texts("bundle"), section.get("multihop", bool, False)
@@ -108,6 +125,10 @@ def _bfd(section: Section, ports: Mapping[str, str]) -> list[BfdSession]:
         key=key,
         echo=echo,
         control=control,
+        echo_receive=microseconds(section, "echo_receive_ms", 0, 0)
+        if "echo_receive_ms" in section.values
+        else None,
+        echo_unasked=section.get("echo_unasked", bool, False),
     )
     if "device" in section.values:
         return [replace(session, interface=_device(section, "device", ports))]

@@ -100,7 +100,7 @@ def test_declared_sessions_of_every_kind_against_bird(build, tmp_path):
     tables["bfd"] = [
         {"peer": "10.0.1.2", "key": "secret", "key_id": 7, **PATIENT},
         {"peer": "10.0.2.2", "key": "wrong", "authentication": "keyed-sha1", **PATIENT},
-        {"peer": "10.0.3.2", "echo_ms": 20, **PATIENT},
+        {"peer": "10.0.3.2", "echo_ms": 20, "echo_unasked": True, **PATIENT},
         {"peer": "fd00:3::2", "port": "fe2:p1", "passive": True, **PATIENT},
         {"peer": "10.9.0.2", "multihop": True, **PATIENT},
     ]

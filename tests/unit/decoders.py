@@ -7,17 +7,21 @@ import argparse
 import contextlib
 import functools
 import random
+import struct
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 from ce.frr import bgpd, zapi
+from ce.services.bfd import bfdd
 from fe.backends.kernel import replies
 from fe.bgp.inbound import Inbound
 from fe.bgp.messages import Notification
 from fe.bgp.session import Updates
 from fe.bgp.shares import Shares
-from fe.mpls import labels, measure, psc
+from fe.mpls import faults, labels, measure, psc
+from fe.mpls.entrance import Entrance
+from fe.mpls.tables import Tables
 from fe.oam import lldp
 from fe.oam.bfd import Control, Invalid, Parameters
 from fe.oam.bfd import Session as BfdSession
@@ -28,7 +32,7 @@ from forz.mirror import bridge_port, kinds, queues
 from forz.mirror.gate import Gate
 from forz.netlink import codec, links, routes, tc
 from forz.netlink.neighbors import Station
-from forz.protocol import declared, esp, frames, greetings, management, payload, services, steering
+from forz.protocol import declared, esp, frames, greetings, management, mpls, payload, services, steering
 from forz.protocol import neighbors as bgp_reports
 from forz.protocol.association import Association, Member
 from forz.protocol.envelope import CIPHER, Envelope, Message, Type
@@ -196,6 +200,17 @@ def _delay(data):
     end.summary(4, synchronised=True)
 
 
+def _expired(data):
+    sides = mpls.Side(send=20, receive=101, port="a"), mpls.Side(send=21, receive=103, port="b")
+    tables = Tables(mpls.Mpls(transit=[mpls.Transit(name="t", west=sides[0], east=sides[1])]), 1, [], [])
+    Entrance(len, max).expire(tables, data)
+
+
+def _bfdd_session(data):
+    with contextlib.suppress(ValueError, struct.error):
+        bfdd.parse_session(data)
+
+
 ECHO = packets.icmp(bytes(15) + b"\1", bytes(15) + b"\2", 128, 0, bytes(12), 64)
 
 
@@ -278,6 +293,21 @@ DECODERS = {
         _peer_fault(_delay),
         measure.Delay(17).receive(measure.Delay(16).query(1), 2, 3),
     ),
+    "delay with tlvs": (
+        _peer_fault(_delay),
+        bytes.fromhex("0400003a30000000") + bytes(36) + bytes.fromhex("0002abcd 020400000000 80020000"),
+    ),
+    "fault": (
+        _peer_fault(lambda data: faults.Defects().hear(data, 0)),
+        faults.message(faults.ALARM, bytes(4), 7, cleared=False),
+    ),
+    "expired label": (
+        _peer_fault(_expired),
+        bytes(12)
+        + bytes.fromhex("8847 00065001 00066101")
+        + packets.icmp(b"\1" * 4, b"\2" * 4, 8, 0, bytes(9), 1),
+    ),
+    "bfdd's session": (_bfdd_session, bytes(20) + b"\1" * 45 + b"\3" * 67),
     "bandwidth": (
         _peer_fault(bandwidth.Notification.parse),
         bandwidth.Notification(140, 70).frame(samples.MAC),

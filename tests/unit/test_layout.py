@@ -105,5 +105,5 @@ def test_the_daemons_import_nothing_heavy():
         "BACKENDS.load('kernel'), TRANSPORTS.load('tcp'); print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    heavy = {"scapy", "matplotlib", "pyroute2", "typer", "prometheus_client", "importlib.metadata"}
+    heavy = {"scapy", "matplotlib", "pyroute2", "typer", "prometheus_client", "importlib.metadata", "numpy"}
     assert not set(loaded.split()) & heavy

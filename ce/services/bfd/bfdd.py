@@ -26,7 +26,7 @@ def message(kind: int, identity: int, body: bytes) -> bytes:
 
 def parse_session(body: bytes) -> Request:
     """Raises ValueError or struct.error."""
-    flags, source, peer, mine, transmit, receive, echo, _, _, ttl, multiplier, index, name = (
+    flags, source, peer, mine, transmit, receive, echo, echo_receive, _, ttl, multiplier, index, name = (
         _SESSION.unpack_from(body)
     )
     size = 16 if flags & _IPV6 else 4
@@ -43,6 +43,7 @@ def parse_session(body: bytes) -> Request:
         least_ttl=ttl if flags & _MULTIHOP else 0,
         echo=max(echo, 10_000) if flags & _ECHO and not flags & _MULTIHOP else 0,
         discriminator=mine,
+        echo_receive=echo_receive,
     )
     return Request(session, name.partition(b"\0")[0].decode(errors="replace"))
 
@@ -74,4 +75,7 @@ def counters(identity: int, discriminator: bytes, session: BfdState | None) -> b
     pairs = (
         each for count, size in zip(counts, (24, 24, 16, 16), strict=True) for each in (count * size, count)
     )
-    return message(COUNTERS, identity, discriminator[:4].ljust(8, b"\0") + struct.pack("!8Q", *pairs))
+    padding = message(ECHO_REPLY, 0, bytes(16)) * 2  # bfdd makes room in its buffer only after every third
+    return padding + message(
+        COUNTERS, identity, discriminator[:4].ljust(8, b"\0") + struct.pack("!8Q", *pairs)
+    )

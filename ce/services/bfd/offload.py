@@ -10,116 +10,117 @@ import msgspec
 
 from ce.services.base import Context
 from ce.services.bfd import bfdd, ports
-from ce.services.bfd.bfdd import HEADER, Request
+from ce.services.bfd.bfdd import Request
+from ce.services.bfd.connections import Connections
+from ce.services.bfd.multihop import Multihop
 from ce.services.bfd.ports import PortFinder
 from forz.errors import ForzError, explain
 from forz.protocol import services
-from forz.protocol.declared import BfdSession
+from forz.protocol.declared import MULTIHOP, OAM, BfdSession
 from forz.protocol.services import BfdNews
 from forz.runtime.failures import Part
 
-_AGAIN, _POLL, _FRESH, _COUNTER_WAIT = 0.2, 1.0, 0.2, 0.5
+_POLL, _FRESH, _COUNTER_WAIT, _TO_LEARN = 1.0, 0.2, 0.5, 5.0
 _ADOPT = 20.0
-"""How long a bfdd that has just connected has to ask again for the sessions that the FEs still run."""
-_REPLAYED = 58
-"""bfdd replays no more than this on a new connection, and runs the others itself."""
+"""How long a bfdd that has just started has to ask again for the sessions that the FEs still run."""
 
 
 class Offload:
-    def __init__(self, context: Context, finder: PortFinder, path: str) -> None:
-        self._context, self._finder, self._path = context, finder, path
+    """With no `path`, it tells the FEs that this CE wants no session."""
+
+    def __init__(self, context: Context, finder: PortFinder, multihop: Multihop, path: str) -> None:
+        self.has_multihop = False
+        self._context, self._finder, self._multihop, self._path = context, finder, multihop, path
         self._requests: dict[int, Request] = {}
+        self._doubted: set[int] = set()
         self._placed: dict[str, dict[int, BfdSession]] = {}
         """By a session's name, bfdd's discriminators for it."""
+        self._names: dict[int, str] = {}
         self._states: dict[str, BfdNews] = {}
         self._shown: dict[int, bytes] = {}
         self._told: dict[int, object] = {}
-        self._writer: asyncio.StreamWriter | None = None
-        self._connected = self._polled = 0.0
+        self._started, self._polled = time.monotonic(), 0.0
+        self._whole_at = self._started + _ADOPT * bool(path)
+        self._is_confirmed = not path
         self._unplaced: list[BfdSession] = []
-        self._cut_short = False
-        self._changed = asyncio.Event()
+        self._changed, self._telling = asyncio.Event(), asyncio.Lock()
         self._problems: dict[int, str] = {}
         """Why an FE has not taken its sessions, by its id."""
+        self._bfdd = Connections(path, context.devices.netlink.namespace, context.failures, self)
         self._tasks = [
             context.failures.keep_running(Part.BFDD, "the connection to bfdd failed", work)
-            for work in (self._serve, self._keep_in_step)
+            for work in [self._keep_in_step] + [lambda: self._bfdd.run(self._learn)] * bool(path)
         ]
 
     def warnings(self) -> list[str]:
-        found = [*ports.warnings(self._unplaced), *self._problems.values()]
-        if not self._writer:
-            found.insert(
-                0, f"bfdd does not answer on {self._path}. Start it with --dplaneaddr unix:{self._path}"
-            )
-        if self._cut_short:
-            found.append(
-                f"bfdd hands over only its first {_REPLAYED} sessions when Forz connects, and runs "
-                "any others itself. Restart bfdd, or configure those again, to move them to the FEs"
-            )
-        return found
+        silent = f"bfdd does not answer on {self._path}. Start it with --dplaneaddr unix:{self._path}"
+        is_silent = bool(self._path) and not self._bfdd.is_open
+        return [*[silent] * is_silent, *ports.warnings(self._unplaced), *self._problems.values()]
 
     def hear(self, sessions: list[BfdNews]) -> None:
-        for session in sessions:
+        self._multihop.hear(sessions)
+        for session in sessions if self._path else ():
             self._states[session.key] = session
             for discriminator in self._placed.get(session.key, ()):
                 change = bfdd.state_change(discriminator, session)
-                if self._writer and self._shown.get(discriminator) != change:
+                if self._shown.get(discriminator) != change:
                     self._shown[discriminator] = change
-                    self._writer.write(change)
+                    self._bfdd.write(change)
 
     def close(self) -> None:
         for task in self._tasks:
             task.cancel()
 
-    async def _serve(self) -> None:
-        while True:
-            try:
-                await self._converse(*await asyncio.open_unix_connection(self._path))
-            except (OSError, EOFError):  # `warnings` says that bfdd is not there
-                pass
-            finally:
-                self._writer = None
-            await asyncio.sleep(_AGAIN)
+    def count(self) -> int:
+        return len(self._requests)
 
-    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._writer, self._connected = writer, time.monotonic()
-        self._requests, self._shown, self._cut_short = {}, {}, False
-        asyncio.get_running_loop().call_later(0.3, self._count_replay)
-        with contextlib.closing(writer):
-            while True:
-                _, kind, identity, length = HEADER.unpack(await reader.readexactly(HEADER.size))
-                await self._take(
-                    writer, kind, identity, await reader.readexactly(max(length - HEADER.size, 0))
-                )
+    def doubt(self) -> None:
+        self._doubted, self._is_confirmed = set(self._requests), False
 
-    def _count_replay(self) -> None:
-        self._cut_short = len(self._requests) == _REPLAYED
+    def confirm(self, *, is_new: bool) -> None:
+        self._requests = {key: each for key, each in self._requests.items() if key not in self._doubted}
+        self._whole_at = time.monotonic() + _ADOPT if is_new else min(self._whole_at, time.monotonic())
+        self._shown, self._is_confirmed = {}, True
+        self._changed.set()
 
-    async def _take(self, writer: asyncio.StreamWriter, kind: int, identity: int, body: bytes) -> None:
+    async def take(self, kind: int, identity: int, body: bytes) -> bytes:
         if kind == bfdd.ECHO_REQUEST:
-            writer.write(
-                bfdd.message(bfdd.ECHO_REPLY, identity, (time.time_ns() // 1000).to_bytes(8) + body[8:])
-            )
-        elif kind == bfdd.REQUEST_COUNTERS:  # bfdd does nothing else until it has the answer
-            if time.monotonic() > self._polled + _FRESH:
+            return bfdd.message(bfdd.ECHO_REPLY, identity, (time.time_ns() // 1000).to_bytes(8) + body[8:])
+        if kind == bfdd.REQUEST_COUNTERS:  # bfdd does nothing else until it has the answer
+            if time.monotonic() > self._polled + _FRESH * (1 + len(self._requests) / 100):
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._poll(), _COUNTER_WAIT)
                 self._polled = time.monotonic()
-            name = next((name for name, each in self._placed.items() if int.from_bytes(body[:4]) in each), "")
-            writer.write(bfdd.counters(identity, body, self._states.get(name)))
-        elif kind in (bfdd.ADD, bfdd.DELETE):
+            return bfdd.counters(
+                identity, body, self._states.get(self._names.get(int.from_bytes(body[:4]), ""))
+            )
+        if kind in (bfdd.ADD, bfdd.DELETE):
             try:
-                request = bfdd.parse_session(body)
+                self._note(bfdd.parse_session(body), is_wanted=kind == bfdd.ADD)
             except (ValueError, struct.error) as error:
                 self._context.failures.add(Part.BFDD, f"bfdd asks for a session that cannot run: {error}")
-                return
-            self._shown.pop(request.session.discriminator, None)
-            self._requests[request.session.discriminator] = request
-            if kind == bfdd.DELETE:
-                del self._requests[request.session.discriminator]
-                self._connected = min(self._connected, time.monotonic() - _ADOPT + 2)  # it knows its sessions
-            self._changed.set()
+        return b""
+
+    async def tell(self) -> None:
+        """While bfdd is not there, or is asking again, the FEs keep what they have."""
+        async with self._telling:
+            if self._is_confirmed:
+                await self._tell(self._place())
+
+    def _note(self, request: Request, *, is_wanted: bool) -> None:
+        discriminator = request.session.discriminator
+        self._shown.pop(discriminator, None)
+        self._doubted.discard(discriminator)
+        self._requests[discriminator] = request
+        if not is_wanted:
+            del self._requests[discriminator]
+            self._whole_at = min(self._whole_at, time.monotonic() + 2)  # it knows its sessions
+        self._changed.set()
+
+    async def _learn(self) -> None:
+        while not self._states and time.monotonic() < self._started + _TO_LEARN:
+            await asyncio.sleep(0.1)
+            await self._poll()
 
     async def _poll(self) -> None:
         """In case news was lost. An FE that does not answer is shown as lost, or shows its own failure."""
@@ -130,16 +131,18 @@ class Offload:
     async def _keep_in_step(self) -> None:
         while True:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._changed.wait(), _POLL)
+                async with asyncio.timeout(_POLL):
+                    await self._changed.wait()
                 await asyncio.sleep(0.02)  # they come in bursts
             self._changed.clear()
-            if self._writer:  # without bfdd, the FEs keep what they have
-                await self._tell()
+            await self.tell()
+            if self._bfdd.is_open:
                 await self._poll()
 
-    async def _tell(self) -> None:
+    def _place(self) -> list[BfdSession]:
         self._placed, self._unplaced = {}, []
-        self._finder.read_ports()
+        if self._requests:
+            self._finder.read_ports()
         for discriminator, (session, interface) in self._requests.items():
             named = self._context.devices.find(interface) if interface and not session.port else None
             if placed := self._finder.place(
@@ -148,25 +151,41 @@ class Offload:
                 self._placed.setdefault(placed.name, {})[discriminator] = placed
             else:
                 self._unplaced.append(session)
-        whole = time.monotonic() > self._connected + _ADOPT
-        sessions = [next(iter(each.values())) for each in self._placed.values()]
-        runs = self._context.reach.present()
-        self._problems = {fe: each for fe, each in self._problems.items() if fe in runs}
-        for fe, run in runs.items():
-            own = [each for each in sessions if self._finder.owner_of(each.port) == fe]
-            if self._told.get(fe) != (run, own, whole) and await self._hand_over(fe, own, whole):
-                self._told[fe] = (run, own, whole)
+        self._names = {number: name for name, each in self._placed.items() for number in each}
+        self.has_multihop = any(each.session.kind == MULTIHOP for each in self._requests.values())
+        return [next(iter(each.values())) for each in self._placed.values()]
 
-    async def _hand_over(self, fe: int, sessions: list[BfdSession], whole: bool) -> bool:
-        context, text = self._context, msgspec.json.encode(sessions).decode()
+    async def _tell(self, sessions: list[BfdSession]) -> None:
+        reach, now = self._context.reach, time.monotonic()
+        runs, profiles = reach.present(), reach.profiles()
+        ces = " ".join(map(str, sorted(reach.ces()))) * (now > self._started + _ADOPT)
+        self._problems = {fe: each for fe, each in self._problems.items() if fe in runs}
+        self._told = {fe: each for fe, each in self._told.items() if fe in runs}
+        wanted = {
+            fe: (
+                run,
+                self._multihop.share(sessions, fe),
+                now >= self._whole_at,
+                ces * (not profiles[fe].lacks([OAM])),
+            )
+            for fe, run in runs.items()
+        }
+        await asyncio.gather(*(self._hand_over(fe, e) for fe, e in wanted.items() if self._told.get(fe) != e))
+
+    async def _hand_over(self, fe: int, wanted: tuple[int, list[BfdSession], bool, str]) -> None:
+        context, (_, sessions, whole, ces) = self._context, wanted
+        arguments = {"text": msgspec.json.encode(sessions).decode(), "whole": whole} | (
+            {"ces": ces} if ces else {}
+        )
         try:
-            async for _ in context.reach.ask_lead(
-                "bfd-sessions", fe=fe, origin=context.id, text=text, whole=whole
-            ):
+            async for _ in context.reach.ask_lead("bfd-sessions", fe=fe, origin=context.id, **arguments):
                 pass
         except ForzError as error:
-            self._problems[fe] = f"{context.reach.name(fe)} has not taken bfdd's sessions: {explain(error)}"
-            context.failures.add(Part.BFDD, self._problems[fe], lasting=False)
-            return False
+            if self._path:
+                self._problems[fe] = (
+                    f"{context.reach.name(fe)} has not taken bfdd's sessions: {explain(error)}"
+                )
+                context.failures.add(Part.BFDD, self._problems[fe], lasting=False)
+            return
         self._problems.pop(fe, None)
-        return True
+        self._told[fe] = wanted

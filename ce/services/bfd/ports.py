@@ -21,7 +21,7 @@ class PortFinder:
         self._devices, self._by_the_ce = devices, by_the_ce
         self._known: dict[int, Link] = {}
         self._by_name: dict[str, Link] = {}
-        self._last: dict[str, tuple[int, str]] = {}
+        self._last: dict[str, tuple[int, str, str]] = {}
 
     def read_ports(self) -> None:
         self._known = {link.index: link for link in self._devices.all()}
@@ -52,11 +52,15 @@ class PortFinder:
             hop = route.hops()[0]
             if self.owner_of(hop.device) and (session.kind == MULTIHOP or not hop.gateway):
                 local = session.local or describe.address(route.attributes.get(routes.PREFSRC, b""))
-                self._last[session.name] = hop.device, local
+                self._last[session.name] = hop.device, local, describe.address(hop.gateway)
         if session.name not in self._last or not self.owner_of(self._last[session.name][0]):
             return None
-        port, local = self._last[session.name]
-        return replace(session, port=port, local=local if session.kind == MULTIHOP else session.local)
+        port, local, gateway = self._last[session.name]
+        return (
+            replace(session, port=port, local=local, gateway=gateway)
+            if session.kind == MULTIHOP
+            else replace(session, port=port)
+        )
 
 
 def warnings(unplaced: list[BfdSession]) -> list[str]:

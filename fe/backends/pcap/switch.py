@@ -1,5 +1,6 @@
 """The label switch, as the readable twin of the ixp backend's mpls.c."""
 
+import contextlib
 import os
 from collections.abc import Callable
 
@@ -9,13 +10,21 @@ from fe.mpls.labels import ANY_NEIGHBOR, BOTTOM, GAL, INSIDE, MPLS
 from fe.mpls.live import Live
 from fe.mpls.tables import TRANSIT, WIRE, Path, Tables
 from forz.formats import packets
-from forz.formats.packets import IPV4, IPV6
+from forz.formats.packets import IPV4, IPV6, Malformed
 from forz.linux import packet, shaper
 from forz.linux.devices import Devices
 
 _VLAN = b"\x81\x00"
 _CONTROL_WORD = bytes(4)
 _CHECKS = (labels.CONTINUITY.to_bytes(2), labels.VERIFICATION.to_bytes(2))
+
+
+def _no_younger(packet: bytes, ttl: int) -> bytes:
+    if packet[0] >> 4 == 6:
+        return packet[:7] + bytes([min(packet[7], ttl)]) + packet[8:]
+    gone = max(packet[8] - ttl, 0)
+    check = (int.from_bytes(packet[10:12]) + (gone << 8)) % 0xFFFF
+    return packet[:8] + bytes([packet[8] - gone, packet[9]]) + check.to_bytes(2) + packet[12:]
 
 
 class Switch:
@@ -26,7 +35,9 @@ class Switch:
         self.descriptor = live.allocate()
         self.tables: Tables | None = None
         self._live, self._send, self._route = Live(self.descriptor), send, route
-        self._urgent = packet.Senders(devices, priority=shaper.URGENT)
+        self._queued = {
+            each: packet.Senders(devices, priority=each) for each in (shaper.URGENT, *shaper.CLASSES[1:])
+        }
         self._entrance = Entrance(self.transmit, send)
 
     def load(self, tables: Tables) -> None:
@@ -34,7 +45,8 @@ class Switch:
 
     def close(self) -> None:
         self.tables = None
-        self._urgent.close()
+        for each in self._queued.values():
+            each.close()
         os.close(self.descriptor)
 
     def take(self, port: int, frame: bytes) -> bool:
@@ -49,6 +61,8 @@ class Switch:
             inner = frame[:12] + frame[16:] if path.vlan else frame
             self.transmit(INSIDE + INSIDE + MPLS + top + _CONTROL_WORD + inner)
             return True
+        if kind == _VLAN and not vlan:  # it has only a priority
+            frame, kind = frame[:12] + frame[16:], frame[16:18]
         is_ours = frame[:6] == tables.own[port].mac
         if kind == MPLS and (is_ours or frame[:6] == ANY_NEIGHBOR):
             self._receive(tables, port, frame)
@@ -82,7 +96,8 @@ class Switch:
         self._live.count(label, live.SENT, not oam)
         self._live.count(label, live.BYTES, 14 + len(labelled))
         if not path.over:
-            return (self._urgent.send if oam else self._send)(path.port, path.macs + MPLS + labelled)
+            queued = self._queued.get(shaper.URGENT if oam else shaper.CLASSES[labelled[2] >> 1 & 7])
+            return (queued.send if queued else self._send)(path.port, path.macs + MPLS + labelled)
         outer = labels.entry(path.over, labelled[2] >> 1 & 7, self.tables.paths[path.over].ttl)
         return self.transmit(INSIDE + INSIDE + MPLS + outer + labelled)
 
@@ -99,18 +114,22 @@ class Switch:
             self._live.count(label, live.RECEIVED, not oam)
             if path.kind == TRANSIT:
                 if top & 0xFF <= 1:
-                    return self._live.drop("expired")
+                    self._live.drop("expired")
+                    with contextlib.suppress(Malformed):  # it carries no IP
+                        self._entrance.expire(tables, frame)
+                    return None
                 return self.transmit(frame[:14] + (path.onward << 12 | (top & 0xFFF) - 1).to_bytes(4) + rest)
             if path.kind == WIRE:
                 if not top & BOTTOM or len(rest) < 18 or rest[0] >> 4 or rest[4:10] == INSIDE:
                     break
                 tag = _VLAN + path.vlan.to_bytes(2) if path.vlan else b""
                 return self._send(path.onward, rest[4:16] + tag + rest[16:])
-            if self._live.get(label) & live.DEAF:
+            if self._live.get(label) & (live.DEAF | live.BLOCKED):
                 return None
             if top & BOTTOM:
                 if len(rest) < 20 or rest[0] >> 4 not in (4, 6):
                     break
+                rest = _no_younger(rest, top & 0xFF) if path.uniform else rest
                 return self._route(port, tables.own[port].mac + frame[6:12] + packets.ethertype(rest) + rest)
             family = path.family
         return self._live.drop("malformed")

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from fe.backends.contract import Host
 from fe.backends.ixp.bpf import libbpf
 from fe.mpls.entrance import Entrance
+from fe.mpls.labels import MPLS
 from fe.mpls.tables import Tables
 from fe.router.links import HAIRPIN, helpers
 from forz.formats.packets import Malformed
@@ -20,7 +21,7 @@ from forz.netlink.codec import BODY, U32
 from forz.netlink.links import HELPER_GROUP, MAX_MTU
 
 _NAMES = {HAIRPIN: "forz-in", HAIRPIN + 1: "forz-out"}
-_PATH = struct.Struct("<13I12s")
+_PATH = struct.Struct("<14I12s")
 _ALL_PROTOCOLS, _MARK, _VETH_PEER, _BURST = 3, 0xFFFFF000 + 20, 1, 64
 _EXCEPTIONS = [(0x20, 0, 0, _MARK), (0x45, 0, 1, 0x80000000), (0x06, 0, 0, 2**17), (0x06, 0, 0, 0)]
 
@@ -34,14 +35,16 @@ class BpfSwitch:
         self._hooked: set[int] = set()
         self._tables: Tables | None = None
         self._senders = packet.Senders(host.inner)
-        self._entrance = Entrance(lambda frame: self._senders.send(HAIRPIN, frame), self._senders.send)
+        self._entrance = Entrance(self.transmit, self._senders.send)
         self._exceptions: socket.socket | None = None
 
     def load(self, tables: Tables) -> None:
         """Additions come before what leads to them, and removals after."""
         self._tables = tables
         wanted = {
-            "settings": {U32.pack(0): struct.pack("<II64B", HAIRPIN, shaper.URGENT, *tables.classes)},
+            "settings": {
+                U32.pack(0): struct.pack("<10I64B", HAIRPIN, shaper.URGENT, *shaper.CLASSES, *tables.classes)
+            },
             "paths": {U32.pack(label): _PATH.pack(*path) for label, path in tables.paths.items()},
             "macs": {U32.pack(index): link.mac + bytes(2) for index, link in tables.own.items()},
             "circuits": {struct.pack("<II", *key): U32.pack(label) for key, label in tables.circuits.items()},
@@ -65,6 +68,9 @@ class BpfSwitch:
             if self._inner.get(index):
                 self._loaded.program(program).attach(self._namespace, index, first=True)
         self._hooked = set(hooks)
+
+    def transmit(self, frame: bytes) -> None:
+        self._senders.send(HAIRPIN, frame)
 
     def close(self) -> None:
         for index in self._hooked:
@@ -108,6 +114,9 @@ class BpfSwitch:
         with contextlib.suppress(OSError, Malformed):
             for _ in range(_BURST):
                 frame = sock.recv(2**17)
+                if frame[12:14] == MPLS:
+                    self._entrance.expire(self._tables, frame)
+                    continue
                 for index, link in self._tables.own.items():
                     if link.mac == frame[:6]:
                         self._entrance.take(self._tables, index, frame)

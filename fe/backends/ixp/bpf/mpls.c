@@ -8,6 +8,7 @@
 enum { MPLS = 0x8847, VLAN = 0x8100, GAL = 13, BOTTOM = 0x100, CONTINUITY = 0x22 };
 enum { END, TRANSIT, WIRE };
 enum { LABELS = 1 << 20, VIA = LABELS - 1, BOTH = LABELS, DEAF = LABELS << 1, WITHHOLDS = LABELS << 2 };
+enum { BLOCKED = LABELS << 3 };
 enum { UNKNOWN_LABEL, EXPIRED, TOO_BIG, MALFORMED, WITHHELD };
 enum { DEPTH = 3, SEARCHED = 5, TAGS = 4 };
 #define INSIDE 0x017a726f4602ULL
@@ -16,13 +17,14 @@ enum { DEPTH = 3, SEARCHED = 5, TAGS = 4 };
 
 struct path {
     u32 kind, send, ttl, port, is_here, over, family, outer_family, mtu, room, onward, vlan, traffic_class;
+    u32 uniform;
     u8 macs[12];
 };
 struct row { u64 sent, received, bytes, control; };
 struct prefix { u32 length, six, address[4]; };
 struct entries { u32 label[64]; };
 struct circuit { u32 port, vlan; };
-struct settings { u32 hairpin, urgent; u8 classes[64]; };
+struct settings { u32 hairpin, urgent, queues[8]; u8 classes[64]; };
 
 MEMORY(live, struct row, LABELS);
 MAP(paths, BPF_MAP_TYPE_HASH, u32, struct path, 16384, BPF_F_NO_PREALLOC);
@@ -138,7 +140,7 @@ static __attribute__((noinline)) int transmit(frame skb, u32 top)
     if (!path->over) {
         store(skb, 0, path->macs, 12, 0);
         put_type(skb, MPLS);
-        skb->priority = oam ? all->urgent : 0;
+        skb->priority = oam ? all->urgent : all->queues[top >> 9 & 7];
         return redirect(path->port, 0);
     }
     struct path *outer = entry(&paths, path->over);
@@ -162,17 +164,23 @@ INLINE int leave_wire(frame skb, struct path *path, u32 at)
     return redirect(path->onward, 0);
 }
 
-INLINE int leave_lsp(frame skb, u32 at, u64 own)
+/* The packet's TTL becomes `most`, if that is less. */
+INLINE int leave_lsp(frame skb, u32 at, u64 own, u32 most)
 {
     u32 version = word(skb, at) >> 28;
     if ((version != 4 && version != 6) || skb->len < at + 20 || strip(skb, at - 14, version == 4 ? IPV4 : IPV6))
         return drop(MALFORMED);
+    u32 place = version == 6 ? 18 : 22, fields = word(skb, place), ttl = version == 6 ? fields & 0xff : fields >> 24;
+    if (ttl > most) {
+        u32 gone = ttl - most, check = (fields & 0xffff) + (gone << 8);
+        put_word(skb, place, version == 6 ? fields - gone : ((fields & 0xffff0000) - (gone << 24)) | check % 0xffff);
+    }
     store(skb, 0, &own, 6, 0);
     set_packet_type(skb, 0);
     return TC_PASS;
 }
 
-INLINE int receive(frame skb, u64 own)
+INLINE int receive(frame skb, u64 own, u32 hairpin)
 {
     u32 family = 0, is_data = !gal_depth(skb);
     for (u32 at = 14; at < 14 + 4 * DEPTH && at + 4 <= skb->len; at += 4) {
@@ -185,18 +193,21 @@ INLINE int receive(frame skb, u64 own)
             return drop(UNKNOWN_LABEL);
         __sync_fetch_and_add(&row->received, is_data);
         if (path->kind == TRANSIT) {
-            if ((top & 0xff) <= 1)
-                return drop(EXPIRED);
+            if ((top & 0xff) <= 1) {
+                drop(EXPIRED);
+                skb->mark = EXCEPTION; /* the daemon answers it */
+                return redirect(hairpin, 0);
+            }
             if (at > 14 && strip(skb, at - 14, IPV4))
                 break;
             return transmit(skb, path->onward << 12 | ((top & 0xfff) - 1));
         }
         if (path->kind == WIRE)
             return top & BOTTOM ? leave_wire(skb, path, at + 4) : drop(MALFORMED);
-        if (ONCE(row->control) & DEAF)
+        if (ONCE(row->control) & (DEAF | BLOCKED))
             return TC_DROP;
         if (top & BOTTOM)
-            return leave_lsp(skb, at + 4, own);
+            return leave_lsp(skb, at + 4, own, path->uniform ? top & 0xff : 255);
         family = path->family;
     }
     return drop(MALFORMED);
@@ -227,14 +238,16 @@ SEC("tc") int forz_labels(frame skb)
     }
     if (wire)
         label = *wire;
-    else if (skb->vlan_present)
+    else if (skb->vlan_present && skb->vlan_tci & 0xfff) /* with 0, it has only a priority */
         return TC_PASS;
     else if (type == MPLS && (to == *own || to == ANY_NEIGHBOR))
-        return receive(skb, *own);
+        return skb->vlan_present && pop_tag(skb) ? TC_DROP : receive(skb, *own, all->hairpin);
     else if (to == *own && (type == IPV4 || type == IPV6))
         label = lsp_for(skb, type == IPV6);
     if (!label)
         return TC_PASS;
+    if (!wire && skb->vlan_present)
+        pop_tag(skb);
     skb->mark = label;
     return redirect(all->hairpin, 0);
 }
@@ -271,7 +284,7 @@ INLINE int enter_lsp(frame skb, struct settings *all, struct path *path, u32 mar
     put_word(skb, at, six ? fields - 1 : ((fields & 0xffff0000) - (1 << 24)) | check % 0xffff);
     if (grow_head(skb, 4, 0))
         return drop(MALFORMED);
-    return transmit(skb, (mark & VIA) << 12 | traffic_class << 9 | BOTTOM | path->ttl);
+    return transmit(skb, (mark & VIA) << 12 | traffic_class << 9 | BOTTOM | (path->uniform ? ttl - 1 : path->ttl));
 }
 
 INLINE int inside(frame skb, int otherwise)
