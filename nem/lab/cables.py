@@ -1,11 +1,16 @@
-"""Cables that can be pulled, made lossy or made slow.
+"""Cables that can be pulled, or made lossy, slow or long.
 
 Each end is a veth into a namespace of the lab's own, where nftables passes every frame on. So a fault
 changes nothing in the nodes, and both ends lose carrier together.
 """
 
 import contextlib
+import os
+import signal
+import subprocess
+import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from forz.errors import ForzError
@@ -14,12 +19,13 @@ from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.linux.shaper import Shaper
 from forz.text import suggest
-from nem.lab import wiring
-from nem.lab.node import Node
+from nem.lab import record, wiring
+from nem.lab.node import Node, wait_for
 from nem.lab.record import Record
 
 NODE = ":cables"
 _ANY_MTU, _QUEUE_SECONDS, _MIN_QUEUE = 65535, 0.05, 70_000
+_DELAY_LINE = (sys.executable, "-P", "-m", "nem.bench.delay")
 _NETWORKS = {"control": "ctl0", "data": "data0"}
 
 
@@ -90,7 +96,7 @@ def set_loss(link: Link, percent: float) -> None:
         f"numgen random mod 1000000 < {round(percent * 10_000)} drop",
     )
     rule = rule if percent < 100 else "drop"
-    hooks = [(name, hook) for name in link.devices for hook in ("ingress", "egress")[: 3 - len(link.devices)]]
+    hooks = [(name, hook) for name in link.devices for hook in ("egress", "ingress")[: 3 - len(link.devices)]]
     chains = [
         f'chain c{n} {{ type filter hook {hook} device "{name}" priority -1; {rule}; }}'
         for n, (name, hook) in enumerate(hooks)
@@ -108,6 +114,31 @@ def set_rate(link: Link, bits: float) -> None:
     for devices, index in _each(link):
         shaper = Shaper(devices.netlink, index, max(round(bits / 8 * _QUEUE_SECONDS), _MIN_QUEUE))
         shaper.set_rate(bits) if bits else shaper.remove()
+
+
+def set_delay(link: Link, milliseconds: float) -> None:
+    """In each direction. A program carries the frames, since not every kernel has netem."""
+    if len(link.devices) != 2:
+        raise ForzError("only a cable between two nodes can be delayed.")
+    table, words = f"netdev delay-{link.devices[0]}", [*_DELAY_LINE, str(milliseconds), *link.devices]
+    for pid in record.processes_in([link.node.path]):
+        with contextlib.suppress(OSError):
+            if Path(f"/proc/{pid}/cmdline").read_text().split("\0")[-3:-1] == link.devices:
+                os.kill(pid, signal.SIGKILL)
+    lines = [f"table {table}", f"delete table {table}"]
+    if milliseconds:
+        ends = os.pipe()  # it ends with its input, so it holds both ends of that
+        subprocess.Popen(
+            link.node.command(words), stdin=ends[0], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+            pass_fds=ends, start_new_session=True,
+        )  # fmt: skip
+        listens = f"{link.devices[1]} "
+        wait_for(
+            lambda: listens in link.node.run("ss", "--packet"), 60, lambda: "the delay line did not start."
+        )
+        hook = "type filter hook ingress device {0} priority -2; drop;"
+        lines += [f"table {table} {{", *(f"chain {e} {{ {hook.format(e)} }}" for e in link.devices), "}"]
+    link.node.run("nft", "-f", "-", given="\n".join([*lines, ""]))
 
 
 def _each(link: Link) -> Iterator[tuple[Devices, int]]:

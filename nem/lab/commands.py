@@ -14,7 +14,7 @@ from forz.errors import ForzError
 from forz.text import parse_rate, suggest
 from nem.commands import output
 from nem.commands.output import Columns, Row
-from nem.commands.target import Json, wants_json
+from nem.commands.target import Json, finite, wants_json
 from nem.containers import plan
 from nem.files.tomlfile import Section
 from nem.lab import graph, record, spec
@@ -223,13 +223,17 @@ def link(
     ] = None,
     loss: Annotated[str | None, typer.Option(metavar="PERCENT", help="In each direction. 0 ends it.")] = None,
     rate: Annotated[str | None, typer.Option(metavar="RATE", help="Such as 10M. 0 ends the limit.")] = None,
+    delay: Annotated[
+        float | None,
+        typer.Option(min=0, max=1000, metavar="MS", callback=finite, help="In each direction. 0 ends it."),
+    ] = None,
     which: Which = None,
 ) -> None:
     """Break or mend the link between two nodes."""
     from nem.lab import cables
 
-    if state is None and loss is None and rate is None:
-        raise typer.BadParameter("give down, up, --loss or --rate")
+    if state is None and loss is None and rate is None and delay is None:
+        raise typer.BadParameter("give down, up, --loss, --rate or --delay")
     try:
         percent = float((loss or "0").strip().removesuffix("%"))
         if not 0 <= percent <= 100:
@@ -245,6 +249,8 @@ def link(
         cables.set_loss(found, percent)
     if rate is not None:
         cables.set_rate(found, bits)
+    if delay is not None:
+        cables.set_delay(found, delay)
     if state:
         cables.set_state(found, up=state == "up")
 

@@ -67,6 +67,19 @@ def test_the_isp_edge_fails_over_when_a_cable_is_pulled_or_an_upstream_dies(tmp_
         assert leaves_by("fe1-p2")
 
 
+def test_traffic_leaves_a_path_whose_delay_has_risen(tmp_path):
+    with shipped("latency", tmp_path) as lab:
+        eventually(lambda: "ttl=63" in lab.ping("h1", "10.9.9.9"), 90)
+        lab("link", "fe2", "west", "--delay", "20")
+        becomes(lambda: lab.ask("routes", "10.9.9.9")[0]["nexthops"][0]["dev"], "fe1-p2", 90)
+        shown = json.loads(lab("exec", "ce1", "vtysh", "-c", "show ip ospf interface json"))["interfaces"]
+        assert shown["fe2-p1"]["cost"] > 150 and "1 received" in eventually(
+            lambda: lab.ping("h1", "10.9.9.9")
+        )
+        lab("link", "fe2", "west", "--delay", "0")
+        becomes(lambda: lab.ask("routes", "10.9.9.9")[0]["nexthops"][0]["dev"], "fe2-p1", 90)
+
+
 def test_the_ospf_ring_goes_round_a_stopped_fe_and_is_saved_as_it_runs(tmp_path):
     with shipped("ospf-ring", tmp_path) as lab:
         eventually(lambda: "ttl=63" in lab.ping("h1", "10.9.9.9"), 90)
