@@ -24,6 +24,7 @@ def main():
     job("simulation", scenario.many, seeds=10_000, first=0)
     job("differential", differential.many, seeds=500, first=100, backend="kernel")
     job("one-frr", one_frr.many, seeds=20, first=100, rounds=10)
+    job("large", suites.large)
     job("many-fes", suites.many_fes)
     job("upgrade", suites.upgrade)
     job("benchmarks", suites.benchmarks, only="")

@@ -33,6 +33,11 @@ def upgrade():
     return run(Path(__file__).with_name("upgrade.py"))
 
 
+def large():
+    """256 BGP peers on sharded BGP, and 500 of bfdd's sessions through monitoring and restarts."""
+    return run(Path(__file__).with_name("large.py"))
+
+
 def many_fes():
     """One run of the simulation with 256 FEs."""
     return run(Path(__file__).with_name("many_fes.py"))
