@@ -236,6 +236,7 @@ class ForwardingElement:
             backend,
             lambda: self._treater.paths,
             self._tell,
+            self._refresher.wake,
         )
         able = mpls.CAPABILITY in backend.capabilities
         return [

@@ -37,6 +37,8 @@ class Context:
     paths: Callable[[], Paths]
     tell: Callable[[str, Sequence[msgspec.Struct]], None]
     """Sends news on a topic to every CE. It may be lost."""
+    warned: Callable[[], None]
+    """To call when a service's warnings have changed."""
 
 
 class Service:

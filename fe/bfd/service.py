@@ -49,6 +49,7 @@ class BfdService(Service):
         self._lldp: Lldp | None = Lldp()
         """What the engine has been told, if that is known."""
         self._news: list[BfdNews] = []
+        self._warned: list[str] = []
         self._worker = Worker(self._place)
         engine.follow(self._heard, self._engine_started)
 
@@ -84,7 +85,7 @@ class BfdService(Service):
             and not (each.echo_unasked or each.discriminator)
             and key in self._states
             and self._states[key].state == "up"
-            and not self._states[key].remote.echo_ms
+            and not (self._states[key].remote.echo_ms or self._states[key].latency_ms)
         ]
         return found[:_MAX_WARNINGS]
 
@@ -152,6 +153,7 @@ class BfdService(Service):
             self._changed(reply.session)
         elif isinstance(reply, messages.Failure) and reply.about in self._wanted:
             self._refused[reply.about] = reply.failure
+            self._context.warned()
 
     def _changed(self, new: BfdState) -> None:
         old, self._states[new.key] = self._states.get(new.key), new
@@ -176,6 +178,9 @@ class BfdService(Service):
             if session.kind == MICRO and state.state != "up" and not on_purpose:
                 unusable.add(session.port)
         self._avoid(sorted(detours, key=dataclasses.astuple), unusable)
+        if (warnings := self.warnings()) != self._warned:
+            self._warned = warnings
+            self._context.warned()
         news, self._news = self._news, []
         self._context.tell(BFD_NEWS, news)
 

@@ -126,7 +126,8 @@ def test_declared_sessions_of_every_kind_against_bird(build, tmp_path):
     assert (sessions(lab.ce)["fd00:3::2"]["interval_ms"], sessions(lab.ce)["fd00:3::2"]["flaps"]) == (250, 0)
     eventually(lambda: Router(lab.ce.client.path).path(PORTS[3]).latency_ms > 0)
     eventually(lambda: 'forz_link_latency_seconds{port="fe2-p1"}' in lab.ce.metrics())
-    eventually(lambda: 'forz_bfd_up{kind="single_hop",peer="10.0.1.2",port="fe1-p1"} 1.0' in lab.ce.metrics())
+    series = 'forz_bfd_up{kind="single_hop",local="10.0.1.1",peer="10.0.1.2",port="fe1-p1"} 1.0'
+    eventually(lambda: series in lab.ce.metrics())
     eventually(lambda: b"west" in capture.path.read_bytes())
     cut(lab.h3)
     await_states(lab.ce, "down", "fd00:3::2")

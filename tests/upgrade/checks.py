@@ -40,7 +40,7 @@ def _peers_see_it(router):
 
 
 def _services_are_up(router):
-    bfd, lsp, links, bgp = router.ces[0].ask("bfd", "lsp", "links", "bgp")
+    bfd, lsp, links, bgp, status = router.ces[0].ask("bfd", "lsp", "links", "bgp", "status")
     sessions_are_up(router, bfd, lsp["paths"])
     assert {each["name"]: each["state"] for each in lsp["protection"]} == {"west": "normal", "east": "normal"}
     assert all(each["loss"] is not None for each in lsp["paths"] if each["kind"] == "lsp")
@@ -49,7 +49,9 @@ def _services_are_up(router):
         "fe2-work",
         "fe1-work",
     )
-    assert all(links[f"{fe}-p1"]["latency_ms"] for fe in network.FES)
+    warnings = {each["name"]: " ".join(each["warnings"]) for each in status["elements"]}
+    for fe in network.FES:  # BIRD asks for no echoes, and only the release's engine sends them all the same
+        assert links[f"{fe}-p1"]["latency_ms"] or "echo_unasked" in warnings[fe]
     (session,) = bgp["sessions"]
     assert (session["state"], session["received"]) == ("established", router.round + 1)
     assert session["processes"] == list(network.CES)

@@ -41,7 +41,9 @@ def roll(release, tmp_path, order, upgrade, transport):
             machine = router.machines[name]
             reference.check_daemon(machine, using=TODAY)
             upgrade_one(router, machine, upgrade, release)
-            becomes(machine.companions, companions[name], PATIENCE)
+            if name.startswith("fe"):
+                becomes(machine.companions, companions[name], PATIENCE)
+            assert machine.companions() >= companions[name]  # a CE gets a second keeper, for bfdd
             reference.check_daemon(machine, using=release)
             reference.check_daemon(machine, using=TODAY)
             reference.check_metrics(machine)
