@@ -71,7 +71,7 @@ class Peer:
         return not (self._outer or self._inner or self._dialing)
 
     def accept(self, local: str) -> Link | None:
-        if not self._is_enabled():
+        if not self._is_wanted():
             return None
         for stalled in [e for e in self._outer if not e.ours and not (self.flow and e is self.flow.outer)]:
             stalled.close(Notification(CEASE, COLLISION))
