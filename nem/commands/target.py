@@ -22,9 +22,9 @@ from nem.lab import record
 _LAB = "forz.lab"
 
 
-def finite(value: float) -> float:
+def finite(value: float | None) -> float | None:
     """A range lets "nan" through."""
-    if math.isnan(value):
+    if value is not None and math.isnan(value):
         raise typer.BadParameter("is not a number")
     return value
 

@@ -6,6 +6,7 @@ import socket
 
 import pytest
 
+from fe.oam import messages
 from forz.api import ForzError, Lsp, Router
 from tests.lab.harness import becomes, eventually, unique_name
 
@@ -42,7 +43,7 @@ def test_a_refusal_and_a_lost_engine_are_told_and_counted_and_mend(lab):
     becomes(lambda: (list(router.lsps()), lab.ce.status("ce1")["warnings"]), (["a"], []), 60)
 
     first = fe.client.call("bfd", engine=True)
-    assert first["version"] == 2
+    assert first["version"] == messages.VERSION
     os.kill(first["pid"], signal.SIGKILL)
     eventually(lambda: "OAM engine was lost" in " ".join(lab.ce.status(LONG)["warnings"]))
     eventually(lambda: fe.client.call("bfd", engine=True)["pid"] != first["pid"], 60)
