@@ -20,7 +20,9 @@ def main() -> None:
 
 def program() -> daemon.Program[Settings]:
     parser = options.parser(
-        "forz-ce", "Run a control element: the FEs' ports appear in its router namespace."
+        "forz-ce",
+        "Run a control element: the FEs' ports appear in its router namespace.",
+        "--name ce1 --control eth1",
     )
     add = parser.add_argument
     add(

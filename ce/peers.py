@@ -65,6 +65,12 @@ class Peers:
     async def ask_each(self, command: str, **arguments: object) -> dict[int, Answer]:
         return await self.queries.ask(self._feed.leader.cursors, command, arguments)
 
+    async def ask_everyone(self, command: str) -> dict[int, Answer]:
+        """The FEs, and the other CEs."""
+        return await self.queries.ask(
+            [*self._feed.leader.cursors, *self.names.keys() & self.profiles()], command, {}
+        )
+
     async def ask_all(self, command: str, **arguments: object) -> Items:
         answers = await self.ask_each(command, **arguments)
         yield [row for answer in answers.values() for row in answer.rows]
@@ -121,7 +127,7 @@ class Peers:
             raise ForzError(f"{self._element.options.name} no longer leads. Try again.")
 
         found = self.lead_commands if self.is_lead else dict.fromkeys(self.lead_commands, refuse)
-        return found | (self.team.commands() if self.team else {})
+        return found | self._element.commands() | (self.team.commands() if self.team else {})
 
     def _send(self, peers: Sequence[int], kind: Type, data: bytes) -> None:
         self._element.send([peer for peer in peers if peer not in self.names], kind, data)

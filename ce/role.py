@@ -24,11 +24,13 @@ from ce.services.base import Context
 from ce.services.bfd.service import BfdService
 from ce.services.bgp.process import Process
 from ce.services.bgp.service import BgpService, Routes
+from ce.services.drain.service import DrainService
 from ce.services.groups import GroupsService
 from ce.services.latency import LatencyService
 from ce.services.mpls import MplsService
 from ce.services.placement import Placement
 from ce.team import stored
+from ce.trace.command import TraceCommand
 from ce.transit.watch import Watch
 from ce.vifs.injector import Injector
 from ce.vifs.lanes import Lanes
@@ -102,9 +104,17 @@ class ControlElement:
             lambda: feed.leader.log.head,
             lambda: feed.watch.by_the_ce,
         )
+        self._drain = DrainService(
+            context,
+            element.disk,
+            source,
+            (self._daemons, self._configurations),
+            lambda: {each.name: each.id for each in roster.entries.values()},
+        )
         self._services = self._placement.services = (
+            self._drain,
             BfdService(context, settings.bfd_dplane),
-            LatencyService(context, self._daemons, self._configurations),
+            LatencyService(context, self._daemons, self._configurations, self._drain.names),
             MplsService(context),
             BgpService(
                 context,
@@ -120,6 +130,7 @@ class ControlElement:
             self._inspection.of_the_lead() | Checks(element, devices, feed, fes, peers).commands()
         )
         peers.lead_commands |= RulesetCommand(devices.netlink.namespace, feed.watch, peers).commands()
+        peers.lead_commands |= TraceCommand(devices, source, peers).commands()
         for service in self._services:
             peers.lead_commands |= service.commands()
 
@@ -152,7 +163,10 @@ class ControlElement:
             self._element.failures,
         )
         warnings = [each for part in parts if part for each in part.warnings()]
-        return self._inspection.status(warnings, is_broken=self._paths.is_broken)
+        found = self._inspection.status(warnings, is_broken=self._paths.is_broken)
+        for row in (each for each in found["elements"] if each["role"] == FE):
+            row["drained"] = row["id"] in self._drain.drain.fes
+        return found
 
     def close(self) -> None:
         """The VIFs stay, with their carrier, so that the routing daemon notices nothing of a restart."""
@@ -163,6 +177,7 @@ class ControlElement:
         self._feed.stop()
         if self._element.released:
             self._paths.close()
+            self._drain.forget()
             self._fes.roster.set_company(messages.Company())
             for fe in list(self._fes.roster.entries):
                 self._fes.forget(fe)

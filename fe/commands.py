@@ -27,6 +27,7 @@ from forz.runtime import views
 from forz.runtime.api import Command, Items
 from forz.runtime.element import Element
 from forz.runtime.registry import decode
+from forz.runtime.tracing import Question
 from forz.runtime.views import Row
 
 _AN_EXIT = "it would leave by a device that goes by the CE"
@@ -67,6 +68,7 @@ class Commands:
             **(self._backend.commands() if isinstance(self._backend, HasDevice) else {}),
             "send-packet": self._send_packet,
             **dict.fromkeys(("verify", "wait", "end-hold", "forget", "ruleset"), self._only_on_a_ce),
+            **dict.fromkeys(("drain", "export"), self._only_on_a_ce),
             **dict.fromkeys(("set-port", "set-address", "set-route"), self._only_on_a_ce),
             **dict.fromkeys(("set-mpls", "remove-mpls", "lsp-command"), self._only_on_a_ce),
         }
@@ -118,11 +120,10 @@ class Commands:
         yield self._neighbor_rows()
 
     async def _traffic(self) -> Items:
-        counted = self._devices.counters()
+        own, speeds = self._own.links, {each.index: each.speed for each in self._follower.report.ports}
         yield [
-            {"name": link.name, **counted[index]}
-            for index, link in self._own.links.items()
-            if index in counted
+            {"name": own[index].name, **counts, "speed_mbps": speeds.get(index) or None}
+            for index, counts in self._devices.counters(own).items()
         ]
 
     async def _queues(self) -> Items:
@@ -136,8 +137,8 @@ class Commands:
         found = (self._backend.trace(Packet(views.parse_address(each).packed)) for each in addresses.split())
         yield [_row(each) | {"index": each.index or None} for each in found]
 
-    async def _trace(self, address: str, source: str = "", port: str = "") -> Items:
-        yield [self._decision(address, source, port)]
+    async def _trace(self, **arguments: Any) -> Items:
+        yield [self._decision(Question.read(arguments))]
 
     async def _send_packet(self, packet: str) -> Items:
         """Route an IP packet of the router's own. It is dropped while its neighbour is being resolved."""
@@ -193,16 +194,13 @@ class Commands:
             )
         return decision
 
-    def _decision(self, address: str, source: str, port: str) -> Row:
+    def _decision(self, question: Question) -> Row:
         known = {link.index: link for link in self._devices.all()}
-        destination = views.parse_address(address).packed
-        origin = views.parse_address(source).packed if source else b""
-        if origin and len(origin) != len(destination):
-            raise ForzError("the source and the destination must both be IPv4, or both IPv6.")
-        if port and not origin:
-            raise ForzError("a packet that arrives on a port has a source. Add --from.")
-        packet = Packet(destination, origin, _index_of(port, known) if port else 0)
-        taken = (service.trace(destination) for service in self._services)
+        destination, source, _, *details = question.flow()
+        packet = Packet(
+            destination, source, _index_of(question.port, known) if question.port else 0, *details
+        )
+        taken = (service.trace(destination, question.dscp) for service in self._services)
         decision = next(filter(None, taken), None) or self._by_path(packet)
         egress, base = known.get(decision.index), known.get(stacking.base_of(decision.index, known))
         return {

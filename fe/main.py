@@ -25,7 +25,9 @@ def main() -> None:
 
 def program() -> daemon.Program[Settings]:
     parser = options.parser(
-        "forz-fe", "Run a forwarding element: it owns ports, and forwards as the CE says."
+        "forz-fe",
+        "Run a forwarding element: it owns ports, and forwards as the CE says.",
+        "--name fe1 --control eth1",
     )
     add = parser.add_argument
     add(

@@ -47,12 +47,13 @@ class Placement:
         here = {(each.kind, each.peer): each for each in before.bfd}
         sessions = [each if each.port else here.get((each.kind, each.peer)) for each in wanted.bfd]
         additions = max(wanted.additions, before.additions, key=lambda each: each.serial)
-        wanted = replace(wanted, bfd=[each for each in sessions if each], additions=additions)
+        drain = max(wanted.drain, before.drain, key=lambda each: each.serial)
+        wanted = replace(wanted, bfd=[each for each in sessions if each], additions=additions, drain=drain)
         self._adopt(replace(self._current, declared=wanted))
         for service in self._services:
             await service.settle()
         self._settled()
-        yield [services.as_row(Receipt(additions))]
+        yield [services.as_row(Receipt(additions, drain))]
 
     async def _set_sessions(self, origin: int, text: str, whole: bool, ces: str = "") -> Items:
         """Unless it is `whole`, the list only adds to what that CE asked for before.

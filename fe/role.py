@@ -10,11 +10,13 @@ from typing import Any
 import msgspec
 from msgspec import UNSET
 
-from fe.backends.contract import Backend, Bridges, Host, SwitchesLabels
-from fe.bfd.detours import Detours
+from fe.backends.contract import Backend, Bridges, Host, SwitchesLabels, Watchable
+from fe.bfd.detours import Avoided, Detours
 from fe.bfd.service import BfdService
 from fe.bgp.service import BgpService
+from fe.capture import Captures
 from fe.commands import Commands
+from fe.drain import DrainService
 from fe.groups import GroupsService
 from fe.mpls.service import MplsService
 from fe.oam.client import EngineClient
@@ -98,13 +100,20 @@ class ForwardingElement:
         self._engine = EngineClient(
             self._devices.netlink.namespace, element.failures, element.options.dead_interval
         )
-        self._services = self._make_services()
+        self._drain = DrainService(self._devices, self._treater, self._refresher.run)
+        self._services = [*self._make_services(), self._drain]
         self._placement = Placement(element.disk, self._services, self._refresher.wake)
         on_outcome = functools.partial(element.journal.outcome, element.options.name)
         self._follower = Follower(element.options.id, self._detours, element.send, on_outcome, self._treater)
         self._worker = Worker(self._step)
         self._commands = Commands(
             element, self._devices, self._ports, self._backend, self._follower, self._services, self._treater
+        )
+        self._captures = Captures(
+            (element.options.id, element.options.name),
+            self._devices.netlink.namespace,
+            lambda: self._ports.links,
+            self._backend.set_watched if isinstance(self._backend, Watchable) else lambda _: None,
         )
         self._queries = Queries(element.send, self._for_the_ce, element.failures.of_command)
         element.failures.on_change = self._refresher.wake
@@ -190,10 +199,9 @@ class ForwardingElement:
             self._follow(self._element.members.get(rules.lead))
         lead = self._element.members.get(rules.lead)
         self._treater.follow(lead.profile.data.host if lead else "", several=rules.must_steer)
-        self._detours.avoid(rules.detours)
+        self._take_detours()
         if self._unusable() != self._detours.unusable:
             self._refresher.wake()
-        self._detouring.wake()
         if (filters := [replace(each, id=0) for each in rules.inbound()]) != self._filters:
             self._filters = filters
             self._backend.set_filters(filters)
@@ -252,6 +260,7 @@ class ForwardingElement:
 
     def _for_the_ce(self) -> dict[str, Command]:
         found = self._commands.for_the_ce() | self._placement.commands()
+        found |= self._captures.commands() | self._element.commands()
         return found | {name: each for service in self._services for name, each in service.commands().items()}
 
     def _tell(self, topic: str, news: Sequence[msgspec.Struct]) -> None:
@@ -291,11 +300,17 @@ class ForwardingElement:
             self._refresher.run()
 
     def _unusable(self) -> set[int]:
-        return set(self._ports.links) if self._element.association.profile.is_cut_off else self._without_bfd
+        if self._element.association.profile.is_cut_off:
+            return set(self._ports.links)
+        return self._without_bfd | self._drain.withheld()
+
+    def _take_detours(self) -> None:
+        self._detours.avoid(Avoided(self._element.datapath.rules.detours, *self._drain.shunned()))
+        self._detouring.wake()
 
     def _step(self, now: float) -> float:
         deadline = self._follower.step(now)
-        if self._element.datapath.rules.detours:
+        if self._detours.avoided:
             self._detouring.wake()
         return deadline
 
@@ -323,6 +338,7 @@ class ForwardingElement:
         self._element.announce(dark=self._ports.dark() or UNSET)
         self._detours.unusable = self._unusable()
         self._backend.links_changed()
+        self._take_detours()
         self._treater.refresh()
         self._element.announce(capabilities=self._capabilities())
         links = [link for link in self._devices.all() if naming.is_port(link.index)]

@@ -53,7 +53,7 @@ class Service:
     def refresh(self) -> None:
         """Links or addresses may have changed."""
 
-    def trace(self, destination: bytes) -> Decision | None:
+    def trace(self, destination: bytes, dscp: int) -> Decision | None:
         """If the service would take such a packet away from IP forwarding."""
         return None
 

@@ -15,6 +15,13 @@ from forz.text import suggest
 
 _NAME = re.compile(r"[a-z][a-z0-9_-]{0,31}")
 _Create = Callable[..., Any]
+_MEANT = {
+    **dict.fromkeys(
+        (("backend", name) for name in ("bpf", "ebpf", "xdp")),
+        "For BPF, choose the backend ixp, whose default device is bpf.",
+    ),
+    ("backend", "x10"): "Choose the backend ixp, with the device x10.",
+}
 
 
 class Registry:
@@ -47,7 +54,8 @@ class Registry:
         return found
 
     def unknown(self, name: str) -> str:
-        return f"there is no {self.what} '{name}'. {suggest(name, self)}"
+        advice = _MEANT.get((self.what, name.lower())) or suggest(name, self)
+        return f"there is no {self.what} '{name}'. {advice}"
 
     def load(self, name: str) -> _Create:
         """Raises ForzError if it, or what it needs, is not installed."""

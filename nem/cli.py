@@ -16,7 +16,9 @@ from forz.protocol.keys import KEY_BYTES
 from forz.text import printable
 from nem.bench import commands as bench_commands
 from nem.bootstrap import commands as bootstrap_commands
-from nem.commands import inspection, lsps, operation, services, top
+from nem.bootstrap import export
+from nem.capture import commands as capture_commands
+from nem.commands import drain, examples, inspection, lsps, operation, ports, services, snmp, top, trace
 from nem.commands.target import Defaults, InLab, Json, Socket
 from nem.doctor import commands as doctor_commands
 from nem.lab import commands as lab_commands
@@ -29,11 +31,17 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.add_typer(inspection.app)
+app.add_typer(ports.app)
+app.add_typer(trace.app)
+app.add_typer(capture_commands.app)
 app.add_typer(operation.app)
+app.add_typer(drain.app)
 app.add_typer(services.app)
 app.add_typer(lsps.app)
 app.add_typer(top.app)
+app.add_typer(snmp.app)
 app.add_typer(bootstrap_commands.app)
+app.add_typer(export.app)
 app.add_typer(doctor_commands.app)
 app.add_typer(lab_commands.app, name="lab")
 app.add_typer(bench_commands.app, name="bench")
@@ -91,6 +99,9 @@ def demo() -> None:
     from nem.lab.demo import run
 
     run()
+
+
+examples.attach(app)
 
 
 def main() -> None:

@@ -1,6 +1,9 @@
 """The commands that show the router, and change nothing."""
 
+from dataclasses import replace
 from typing import Any
+
+import msgspec
 
 from ce.feed import Feed
 from ce.fes import Fes
@@ -8,7 +11,7 @@ from ce.peers import Peers
 from forz import naming
 from forz.errors import ForzError
 from forz.linux.devices import Devices
-from forz.protocol.messages import CE, FE, Profile
+from forz.protocol.messages import CE, FE, Answer, Profile
 from forz.runtime import views
 from forz.runtime.api import Command, Items
 from forz.runtime.element import Element
@@ -25,7 +28,9 @@ class Inspection:
     def of_the_lead(self) -> dict[str, Command]:
         return {
             "neighbors": self._neighbors,
-            "trace": self._trace,
+            "fabric": self._fabric,
+            "capture": self._capture,
+            "export": self._export,
             "traffic": self._traffic,
             "queues": self._queues,
         }
@@ -117,14 +122,31 @@ class Inspection:
             if answer.error:
                 raise ForzError(f"the queues of {self._fes.roster.name(fe)} are unknown: {answer.error}.")
 
-    async def _trace(self, address: str, source: str = "", port: str = "") -> Items:
-        for each in filter(None, (address, source)):
-            views.parse_address(each)
-        answers = await self._peers.ask_each("trace", address=address, source=source, port=port)
-        errors = {answer.error for answer in answers.values()}
-        if not answers or (len(errors) == 1 and "" not in errors):
-            raise ForzError(f"no FE can trace this: {errors.pop() if errors else 'none is present.'}")
-        for fe, answer in answers.items():
-            yield answer.rows or [
-                {"fe": self._fes.roster.name(fe), "action": "unknown", "reason": answer.error}
-            ]
+    async def _fabric(self) -> Items:
+        """An element that does not answer is left out."""
+        async for rows in self._element.commands()["fabric"]():
+            yield rows
+        answers = await self._peers.ask_everyone("fabric")
+        yield [row for answer in answers.values() for row in answer.rows]
+
+    async def _capture(self, name: str, turn: int, ports: str, program: str, rate: int, last: bool) -> Items:
+        """One turn of a capture. The CE keeps nothing, so another can pass on the next."""
+        owners = {naming.owner_of(int(each)) for each in ports.split() if each.isdecimal()}
+        given = {"name": name, "turn": turn, "ports": ports, "program": program, "rate": rate, "last": last}
+        answers = await self._peers.queries.ask(owners & self._peers.present().keys(), "capture", given, 2.0)
+        for fe in sorted(owners):
+            answer = answers.get(fe, Answer(0, [], "its daemon is not there"))
+            yield answer.rows or [{"fe": self._fes.roster.name(fe), "error": answer.error}]
+
+    async def _export(self) -> Items:
+        """Each element's assignment, or for one that does not answer the little that is known here."""
+        options, answers = self._element.options, await self._peers.ask_everyone("assignment")
+        told = {row["name"]: row["assignment"] for answer in answers.values() for row in answer.rows}
+        told[options.name] = msgspec.to_builtins(replace(options.assignment, declared=options.declared))
+        altnames = [
+            link.altname.partition(":") for link in sorted(self._devices.all(), key=lambda e: e.index)
+        ]
+        for each in self.status([], is_broken=False)["elements"]:
+            known = {"id": each["id"], "ports": [port for fe, _, port in altnames if fe == each["name"]]}
+            row = {"name": each["name"], "role": each["role"], "is_whole": each["name"] in told}
+            yield [row | {"assignment": told.get(each["name"], known)}]

@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 
 from ce.frr.configuration import Configurations
@@ -48,7 +48,15 @@ class Damped:
 
 
 class LatencyService(Service):
-    def __init__(self, context: Context, daemons: Daemons, configurations: Configurations) -> None:
+    def __init__(
+        self,
+        context: Context,
+        daemons: Daemons,
+        configurations: Configurations,
+        drained: Callable[[], Container[str]],
+    ) -> None:
+        """The links that are `drained` keep the highest cost."""
+        self._drained = drained
         self._context, self._daemons, self._configurations = context, daemons, configurations
         self._settings, self._links = Latency(), dict[str, Damped]()
         self._given: dict[tuple[int, str], list[str]] = {}
@@ -103,6 +111,8 @@ class LatencyService(Service):
     async def _feed(self, rows: list[dict[str, float | str]]) -> None:
         await self._configurations.read_all()
         for port, latency in ((str(row["port"]), float(row["latency_ms"])) for row in rows):
+            if port in self._drained() and self._settings.feed != "te":
+                continue
             lines = dict(self._lines(port, latency)) if _PLAIN.fullmatch(port) else {}
             self._problems.pop(port, None)
             if not lines:

@@ -11,6 +11,7 @@ from forz.linux.link_cache import LinkCache
 from forz.netlink import stacking
 from forz.netlink.links import HELPER_GROUP, Link
 from forz.netlink.neighbors import Neighbor
+from forz.netlink.rules import Flow
 from forz.protocol.messages import Filter
 from forz.protocol.treatment import Bundle, Span
 from forz.replication.table import Sink
@@ -43,6 +44,10 @@ class Paths:
     bundles: tuple[Bundle, ...] = ()
     spans: tuple[Span, ...] = ()
     shaped: frozenset[int] = frozenset()
+    drained: frozenset[int] = frozenset()
+    """Links that are used only if there is no other."""
+    lingering: frozenset[int] = frozenset()
+    """Members of a bond that take frames in even while they are not active."""
 
     def diverts(self, port: int) -> bool:
         return self.all_diverted or port in self.diverted
@@ -80,6 +85,17 @@ class Packet:
     destination: bytes
     source: bytes = b""
     port: int = 0
+    tos: int = 0
+    protocol: int = 0
+    source_port: int = 0
+    destination_port: int = 0
+    mark: int = 0
+
+    def flow(self, interface: str = "") -> Flow:
+        return Flow(
+            self.destination, self.source, interface, self.tos, self.protocol,
+            self.source_port, self.destination_port, self.mark,
+        )  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -179,6 +195,14 @@ class HasDevice(Protocol):
 
     def commands(self) -> dict[str, Command]:
         """Further ones for the daemon's socket."""
+
+
+@runtime_checkable
+class Watchable(Protocol):
+    """Optional, for a backend or a device that forwards frames before a packet socket sees them."""
+
+    def set_watched(self, is_watched: bool) -> None:
+        """While a capture runs, all frames must pass the kernel's packet sockets."""
 
 
 @runtime_checkable

@@ -1,12 +1,13 @@
-"""Local repair: keeps next hops that BFD has found dead out of multipath routes, on any backend.
+"""Local repair: keeps next hops that are dead or drained out of multipath routes, on any backend.
 
 This stands between replication and the backend. It takes hops out of what goes in, and puts them back into
 what is read out, so a comparison sees the CE's table, and anything else that differs.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from forz.netlink import codec, links, nexthops, routes
 from forz.netlink.codec import BODY, CREATE, INET, INET6, REPLACE, number
@@ -17,6 +18,24 @@ from forz.replication.image import BLOCKS, FAMILY_BLOCKS, FIRST_BLOCK, Image, bl
 from forz.replication.table import Layer, Refusal, Sink
 
 _MULTIPATH = routes.MULTIPATH.to_bytes(2, "little")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Avoided:
+    dead: frozenset[Detour] = frozenset()
+    """As BFD has found."""
+    drained: frozenset[int] = frozenset()
+    dark: frozenset[int] = frozenset()
+    """Links with no carrier, which are no alternative to drained ones."""
+
+    def __bool__(self) -> bool:
+        return bool(self.dead or self.drained)
+
+    def left(self, hops: Mapping[T, Detour]) -> list[T]:
+        alive = [n for n, hop in hops.items() if not self.dead & {hop, Detour(hop.port, b"")}]
+        others = [n for n in alive if hops[n].port not in self.drained]
+        return others if any(hops[n].port not in self.dark for n in others) else alive
 
 
 def _replacing(request: bytes) -> bytes:
@@ -33,7 +52,7 @@ class Detours(Layer):
         self.unusable: set[int] = set()
         """Ports that have carrier, and are to be shown without it."""
         super().__init__(sink)
-        self._dead: frozenset[Detour] = frozenset()
+        self.avoided = Avoided()
         self._groups: dict[int, tuple[bytes, bytes]] = {}
         self._routes: dict[bytes, dict[bytes, bytes]] = {}
         """By destination: each route as it is now, and as the CE has it."""
@@ -41,21 +60,21 @@ class Detours(Layer):
         self._stale = False
         self._touched: set[bytes] = set()
 
-    def avoid(self, dead: frozenset[Detour]) -> None:
+    def avoid(self, avoided: Avoided) -> None:
         """Nexthop groups change at once. Routes that list their own hops have to be found by `step`."""
-        if dead != self._dead:
-            self._dead, self._stale = dead, True
+        if avoided != self.avoided:
+            self.avoided, self._stale = avoided, True
             self._prune_groups()
             self._sink.repair(
                 [each for destination in list(self._routes) for each in self._redo(destination)]
             )
 
     def step(self, now: float) -> float:
-        if self._scan is None and self._stale and self._dead:
+        if self._scan is None and self._stale and self.avoided:
             self._scan, self._stale = self._find(), False
         if self._scan is not None and next(self._scan, "done") is not None:
             self._scan = None
-        return now if self._scan or (self._stale and self._dead) else math.inf
+        return now if self._scan or (self._stale and self.avoided) else math.inf
 
     def objects(self) -> list[bytes]:
         originals = dict(self._groups.values())
@@ -77,7 +96,7 @@ class Detours(Layer):
         return None if self._groups or self._routes or spot in self.unusable else super().look(spot)
 
     def install(self, batch: bytes, *, ordered: bool) -> list[Refusal]:
-        if not (self._dead or self._routes):
+        if not (self.avoided or self._routes):
             return self._sink.install(batch, ordered=ordered)
         about_groups = self._before(codec.split(batch))
         try:
@@ -86,7 +105,7 @@ class Detours(Layer):
             self._after(about_groups)
 
     def repair(self, requests: list[bytes]) -> list[Refusal]:
-        about_groups = self._before(requests) if self._dead or self._routes else False
+        about_groups = self._before(requests) if self.avoided or self._routes else False
         try:
             return self._sink.repair(requests)
         finally:
@@ -115,21 +134,17 @@ class Detours(Layer):
         if about_groups:
             self._prune_groups()
 
-    def _is_dead(self, port: int, gateway: bytes) -> bool:
-        return Detour(port, gateway) in self._dead or Detour(port, b"") in self._dead
-
     def _prune_groups(self) -> None:
         held = {nexthops.identity(each): each for each in self.objects() if each[4] == codec.NEWNEXTHOP}
         found = {identity: nexthops.attributes(each) for identity, each in held.items()}
-        dead = {
-            n
-            for n, each in found.items()
-            if self._is_dead(number(each.get(nexthops.OIF, b"")), each.get(nexthops.GATEWAY, b"?"))
+        ways = {
+            n: Detour(number(e.get(nexthops.OIF, b"")), e.get(nexthops.GATEWAY, b""))
+            for n, e in found.items()
         }
         before, self._groups, requests = self._groups, {}, []
         for identity, attributes in found.items():
             members = nexthops.members(attributes)
-            left = [(member, weight) for member, weight in members if member in found and member not in dead]
+            left = self.avoided.left({each: ways[each[0]] for each in members if each[0] in ways})
             wanted = held[identity]
             if left and left != members:
                 wanted = nexthops.edited(wanted, new_members=left)
@@ -142,7 +157,9 @@ class Detours(Layer):
     def _pruned(self, request: bytes) -> bytes:
         route = Route.parse(request)
         hops = route.hops()
-        left = [hop for hop in hops if not self._is_dead(hop.device, hop.gateway or b"?")]
+        left = [
+            hops[n] for n in self.avoided.left({n: Detour(e.device, e.gateway) for n, e in enumerate(hops)})
+        ]
         if not left or len(left) == len(hops):
             return request
         made = routes.canonical(route.through(left).request(), live_hops_only=False)
@@ -157,12 +174,12 @@ class Detours(Layer):
         return [_replacing(new) for now, new in changes.items() if new != now]
 
     def _find(self) -> Iterator[None]:
-        image, dead, self._touched = Image(), self._dead, set()
+        image, avoided, self._touched = Image(), self.avoided, set()
         for family in (INET, INET6):
             yield from self.routes(family, image)
         shapes: dict[bytes, tuple[bytes, bytes]] = {}
         for index in (index for index in range(BLOCKS) if _MULTIPATH in image.blocks[index]):
-            if dead != self._dead:  # `avoid` has asked for another search
+            if avoided != self.avoided:  # `avoid` has asked for another search
                 return
             requests, found = [], codec.split(bytes(image.blocks[index]))
             for place, route in enumerate(found):

@@ -90,9 +90,9 @@ class MplsService(Service):
     def counters(self) -> dict[str, dict[str, int]]:
         return {"mpls_dropped": self._open[1].drops()} if self._open else {}
 
-    def trace(self, destination: bytes) -> Decision | None:
-        """For a packet with the DSCP 0, if it would enter an LSP."""
-        if not (self._tables and (label := self._tables.entry(destination)[0])):
+    def trace(self, destination: bytes, dscp: int) -> Decision | None:
+        """For a packet that would enter an LSP."""
+        if not (self._tables and (label := self._tables.entry(destination)[dscp])):
             return None
         name = next(each.name for each in self._mpls.lsp if each.receive == label)
         return Decision("label", reason=f"it enters the LSP {name}")

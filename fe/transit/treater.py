@@ -91,6 +91,7 @@ class Treater:
         self._tunnel_source: bytes | None = None
         self._held: Standing | None = None
         self._refusal, self._ce, self._several = "", "", False
+        self._drained = self._lingering = frozenset[int]()
         self._is_comparing = False
         self._promiscuous = {link.index for link in self._own_ports() if _takes_all(self.paths, link)}
 
@@ -113,6 +114,11 @@ class Treater:
         if (ce or self._ce, several) != (self._ce, self._several):
             self._ce, self._several = ce or self._ce, several
             self.refresh()
+
+    def drain(self, drained: frozenset[int], lingering: frozenset[int]) -> None:
+        """See `Paths`."""
+        self._drained, self._lingering = drained, lingering
+        self.refresh()
 
     def begin(self, update: Update | None, *, holding: bool) -> None:
         self._held = (self._held or self._standing) if holding else None
@@ -208,7 +214,7 @@ class Treater:
         assert self._backend
         treatment = self._treatment or Treatment()
         paths = replace(
-            standing.paths(), several_ces=self._several,
+            standing.paths(), several_ces=self._several, drained=self._drained, lingering=self._lingering,
             tentative=frozenset(treatment.tentative), deprecated=frozenset(treatment.deprecated),
         )  # fmt: skip
         if paths.all_diverted or paths.exits or paths.bundles or self._promiscuous:

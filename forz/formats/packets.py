@@ -6,6 +6,9 @@ from collections.abc import Iterator
 IPV4, IPV6, ARP = b"\x08\x00", b"\x86\xdd", b"\x08\x06"
 ICMP, TCP, UDP, ICMPV6 = 1, 6, 17, 58
 BROADCAST = b"\xff" * 6
+SOLICITATION, ADVERTISEMENT = 135, 136
+ETHERNET_AND_IPV4 = bytes.fromhex("000108000604")
+_SOLICITED_NODE = bytes.fromhex("ff0200000000000000000001ff")
 DONT_FRAGMENT, MORE_FRAGMENTS, OFFSET = 0x4000, 0x2000, 0x1FFF
 _IPV4 = struct.Struct("!BBHHHBBH4s4s")
 _IPV6 = struct.Struct("!IHBB16s16s")
@@ -45,6 +48,15 @@ def icmp(source: bytes, destination: bytes, kind: int, code: int, rest: bytes, t
         return ip(source, destination, ICMP, with_checksum(body, 2), ttl)
     body = with_checksum(body, 2, pseudo_header(source, destination, ICMPV6, len(body)))
     return ip(source, destination, ICMPV6, body, ttl, tos=0)
+
+
+def solicitation(own: bytes, source: bytes, target: bytes, mac: bytes = b"") -> bytes:
+    """The frame that asks for a neighbour's MAC address: of all, unless it is to confirm this `mac`."""
+    if len(target) == 4:
+        return (mac or BROADCAST) + own + ARP + ETHERNET_AND_IPV4 + b"\0\1" + own + source + bytes(6) + target
+    to = target if mac else _SOLICITED_NODE + target[13:]
+    packet = icmp(source, to, SOLICITATION, 0, bytes(4) + target + (b"\1\1" + own) * any(source), 255)
+    return (mac or b"\x33\x33" + to[12:]) + own + IPV6 + packet
 
 
 def ethertype(packet: bytes) -> bytes:

@@ -1,9 +1,10 @@
 """Reads and changes the network devices of one namespace."""
 
+import contextlib
 import errno
 import struct
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from forz import naming
 from forz.linux import sysctl
@@ -13,7 +14,8 @@ from forz.netlink import addresses, codec, links, routes, sysctls
 from forz.netlink.codec import BODY, INET, INET6, U32
 from forz.netlink.links import IFINFO, Link
 
-_COUNTERS = [f"{way}_{what}" for what in ("packets", "bytes", "errors", "dropped") for way in ("rx", "tx")]
+TRAFFIC = [f"{way}_{what}" for what in ("packets", "bytes", "errors", "dropped") for way in ("rx", "tx")]
+_CARRIER_CHANGES = 35
 _DORMANT, _OPERATIVE = b"\5", b"\6"
 _SETTLING, _GLANCE = 0.1, 0.0005
 
@@ -39,14 +41,14 @@ class Devices:
     def names(self) -> dict[int, str]:
         return {link.index: link.name for link in self.all()}
 
-    def counters(self) -> dict[int, dict[str, int]]:
+    def counters(self, indexes: Iterable[int]) -> dict[int, dict[str, int]]:
         """Each link's traffic so far, by its index."""
         found = {}
-        for each in self.netlink.dump(codec.GETLINK, bytes(IFINFO.size)):
-            statistics = codec.attributes(each, BODY + IFINFO.size)[links.STATS64]
-            found[IFINFO.unpack_from(each, BODY)[2]] = dict(
-                zip(_COUNTERS, struct.unpack_from("<8Q", statistics), strict=True)
-            )
+        for index in indexes:
+            with contextlib.suppress(OSError):  # it has just gone
+                told = codec.attributes(self.raw(index), BODY + IFINFO.size)
+                found[index] = dict(zip(TRAFFIC, struct.unpack_from("<8Q", told[links.STATS64]), strict=True))
+                found[index]["carrier_changes"] = codec.number(told.get(_CARRIER_CHANGES, b""))
         return found
 
     def raw(self, index: int) -> bytes:

@@ -65,6 +65,11 @@ class Namespace:
     def is_current(self) -> bool:
         return os.path.samestat(os.fstat(self.descriptor), os.stat("/proc/thread-self/ns/net"))
 
+    def enter(self) -> None:
+        """For good."""
+        if not self.is_current():
+            _setns(self.descriptor)
+
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
         """Moves the calling thread only. Staying where it is takes no privilege."""

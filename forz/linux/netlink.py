@@ -48,6 +48,14 @@ def peer_uid(sock: Any) -> int:
     return uid
 
 
+def pid_behind(path: os.PathLike[str]) -> int:
+    """Of the process that listens on a Unix socket, or 0."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        if probe.connect_ex(os.fspath(path)):
+            return 0
+        return int(struct.unpack("3I", probe.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0])
+
+
 def attach_filter(sock: socket.socket, program: list[tuple[int, int, int, int]]) -> None:
     code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *each) for each in program))
     sock.setsockopt(

@@ -48,14 +48,16 @@ class Nftables:
         body = about.message()[codec.BODY :] if about else bytes(4)
         return self._netlink.dump(kind + GET, body)
 
-    def read(self) -> tuple[int, Ruleset]:
-        """The whole ruleset and its generation. Sets that rules fill come empty."""
+    def read(self, *, whole: bool = False) -> tuple[int, Ruleset]:
+        """The ruleset and its generation. Sets that rules fill come empty, unless it is to be `whole`."""
         for _ in range(_ATTEMPTS):
             generation = self.generation()
             with contextlib.suppress(FileNotFoundError, TornDump):  # it has changed meanwhile
                 messages = [each for kind in ORDER if kind != ELEMENTS for each in self.dump(kind)]
                 sets = [Item.parse(each) for each in messages if codec.kind_of(each) == SET]
-                for owner in (s for s in sets if not s.number(nftables.SET_FLAGS) & nftables.FILLED_BY_RULES):
+                for owner in (
+                    s for s in sets if whole or not s.number(nftables.SET_FLAGS) & nftables.FILLED_BY_RULES
+                ):
                     names = {each: owner.attributes[each] for each in (nftables.OWNER, nftables.NAME)}
                     messages += self.dump(ELEMENTS, owner._replace(attributes=names))
                 if generation == self.generation():

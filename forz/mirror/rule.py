@@ -5,7 +5,9 @@ from forz.mirror.effect import Effect
 from forz.netlink import codec, describe, rules
 from forz.netlink.codec import BODY, number
 from forz.netlink.describe import Names
-from forz.netlink.rules import FRA_DST, FRA_IIFNAME, FRA_MARK, FRA_PAD, FRA_PRIORITY, FRA_SRC, FRA_TABLE, RULE
+from forz.netlink.rules import FRA_DST, FRA_IIFNAME, FRA_PAD, FRA_PRIORITY, FRA_SRC, RULE
+
+_ACTIONS = {rules.NOP: "nop", 6: "blackhole", 7: "unreachable", 8: "prohibit"}
 
 
 class Rules(Kind):
@@ -33,14 +35,29 @@ class Rules(Kind):
     def line(self, request: bytes, names: Names) -> str:
         get = self.attributes(request).get
         family, dst_len, src_len = request[BODY : BODY + 3]
-        table = number(get(FRA_TABLE, b""))
+        rule, protocols = rules.Rule.parse(request), {1: "icmp", 6: "tcp", 17: "udp"}
+        ranges = {"sport": rule.source_ports, "dport": rule.destination_ports}
         words = [
             f"{'IPv4' if family == codec.INET else 'IPv6'} rule {number(get(FRA_PRIORITY, b''))}:",
+            "not" * rule.invert,
             f"from {describe.address(get(FRA_SRC, b''))}/{src_len}" if src_len else "from all",
             f"to {describe.address(get(FRA_DST, b''))}/{dst_len}" if dst_len else "",
             f"iif {codec.string(name)}" if (name := get(FRA_IIFNAME)) else "",
-            f"fwmark {number(mark):#x}" if (mark := get(FRA_MARK)) else "",
-            f"lookup {describe.table(table)}" if table else "",
+            f"dscp {rule.tos[0] >> 2}" * bool(rule.tos[1]),
+            f"fwmark {rule.mark[0]:#x}" + f"/{rule.mark[1]:#x}" * (rule.mark[1] != 2**32 - 1)
+            if rule.mark[1]
+            else "",
+            f"ipproto {protocols.get(rule.protocol, rule.protocol)}" * bool(rule.protocol),
+            *(
+                f"{name} {a}" + f"-{b}" * (a != b)
+                for name, (a, b) in ranges.items()
+                if (a, b) != (0, 2**16 - 1)
+            ),
+            "lookup the VRF's table"
+            if rule.is_for_vrfs
+            else f"lookup {describe.table(rule.table)}" * bool(rule.table),
+            f"suppress_prefixlength {rule.suppress}" * (rule.suppress >= 0),
+            f"goto {rule.target}" if rule.action == rules.GOTO else _ACTIONS.get(rule.action, ""),
         ]
         return " ".join(filter(None, words))
 

@@ -103,7 +103,10 @@ def prefix_text(request: bytes) -> str:
 
 
 def route_text(route: Route, names: Names) -> str:
-    row = route_row(route, names, {})
+    return row_text(route_row(route, names, {}))
+
+
+def row_text(row: Row) -> str:
     words = [
         row["type"] not in ("unicast", "none") and row["type"],
         row["prefix"],

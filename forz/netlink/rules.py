@@ -31,6 +31,7 @@ class Flow(NamedTuple):
     protocol: int = 0
     source_port: int = 0
     destination_port: int = 0
+    mark: int = 0
 
 
 def covers(prefix: bytes, length: int, address: bytes) -> bool:
@@ -56,9 +57,14 @@ class Rule:
     destination_ports: tuple[int, int]
     invert: bool
     possible: bool
-    """False if it selects by what no forwarded packet has, such as a mark or a user."""
+    """False if it selects by what no forwarded packet has by itself, such as a mark or a user."""
     universal: bool
     understood: bool
+    mark: tuple[int, int]
+    """A value and a mask."""
+    is_for_vrfs: bool
+    is_for_own: bool
+    """It selects by what only the router's own packets have."""
 
     @staticmethod
     def parse(request: bytes) -> "Rule":
@@ -71,8 +77,10 @@ class Rule:
         ports = [
             _RANGE.unpack(get(k, b"\0\0\xff\xff")[:4].ljust(4)) for k in (_SOURCE_PORTS, _DESTINATION_PORTS)
         ]
-        marked = number(get(FRA_MARK, b"")) & number(get(_MASK, _NONE))
-        local = marked or number(get(_UIDS, b"")[:4]) or found.keys() & {_OIFNAME, _TUNNEL, _L3MDEV}
+        mask = number(get(_MASK, _NONE * (FRA_MARK in found)))
+        marked = number(get(FRA_MARK, b"")) & mask
+        is_for_own = bool(number(get(_UIDS, b"")[:4]) or found.keys() & {_OIFNAME, _TUNNEL})
+        local = marked or is_for_own or _L3MDEV in found
         selects = found.keys() & {FRA_IIFNAME, _PROTOCOL, _SOURCE_PORTS, _DESTINATION_PORTS, _DSCP}
         legacy_tos = (tos, (0x1C if family == codec.INET else 0xFC) if tos else 0)
         return Rule(
@@ -82,12 +90,13 @@ class Rule:
             (number(found[_DSCP]) << 2, 0xFC) if _DSCP in found else legacy_tos,
             number(get(_PROTOCOL, b"")), ports[0], ports[1], bool(flags & INVERT), not local,
             not (dst_len or src_len or tos or selects or local or flags & INVERT),
-            found.keys() <= _UNDERSTOOD,
+            found.keys() <= _UNDERSTOOD, (marked, mask), _L3MDEV in found, is_for_own,
         )  # fmt: skip
 
     def matches(self, flow: Flow) -> bool:
         return self.invert != (
-            self.possible
+            not (self.is_for_own or self.is_for_vrfs)
+            and flow.mark & self.mark[1] == self.mark[0]
             and covers(*self.destination, flow.destination)
             and covers(*self.source, flow.source)
             and self.interface in ("", flow.interface)

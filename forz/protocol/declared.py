@@ -21,6 +21,8 @@ LEAST_INTERVAL, LEAST_ECHO = 3300, 10_000
 FEEDS = ("cost", "te")
 OAM = "oam"
 """In the HELLO of an element that relays multihop BFD, verifies LSPs and takes the keys for both."""
+DRAINS = "drain"
+"""In the HELLO of an element that knows `Drain`."""
 BGP_PORT, MAX_FILTERED_PEERS = 179, 64
 
 
@@ -127,6 +129,18 @@ class Latency:
 
 
 @dataclass(frozen=True)
+class Drain:
+    """What `forz drain` has asked for. Every element stores it, and the highest `serial` counts."""
+
+    serial: Whole = 0
+    fes: tuple[Whole, ...] = ()
+    silenced: tuple[str, ...] = ()
+    """The links, by name, that no route needs any more, and that neighbours are to stop using."""
+    links: tuple[Whole, ...] = ()
+    """Those FEs' ports and what is stacked on them, as the lead has worked out."""
+
+
+@dataclass(frozen=True)
 class Declared:
     """For the whole router, or as one FE's duties."""
 
@@ -137,10 +151,7 @@ class Declared:
     mpls: Mpls = field(default_factory=Mpls)
     additions: Additions = field(default_factory=Additions)
     latency: Latency = field(default=Latency(), metadata=LATER)
-
-    @property
-    def has_secrets(self) -> bool:
-        return any(each.key for each in self.bfd) or any(each.password for each in self.bgp.peers)
+    drain: Drain = field(default=Drain(), metadata=LATER)
 
 
 def dump(declared: object) -> str:

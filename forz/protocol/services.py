@@ -11,7 +11,7 @@ import msgspec
 
 from forz.errors import ForzError
 from forz.protocol import payload
-from forz.protocol.declared import Bgp
+from forz.protocol.declared import Bgp, Drain
 from forz.protocol.mpls import Additions
 
 BFD_NEWS, LSP_NEWS = "bfd", "lsp"
@@ -77,6 +77,7 @@ class Receipt(msgspec.Struct, frozen=True):
     """An FE's answer when it has taken its part of the declarations."""
 
     additions: Additions = msgspec.field(default_factory=Additions)
+    drain: Drain = msgspec.field(default_factory=Drain)
 
 
 class ManagerOrders(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -64,7 +64,11 @@ class Program(Generic[S]):
         shared, given = options.parse(self.parser, assignment.flags())
         if assignment.declared:
             declared.load(assignment.declared)
-        return replace(shared, declared=assignment.declared or shared.declared), self.settings(given)
+        place = assignment if assignment.id else options.as_assignment(self.role, self.parser, given)
+        shared = replace(
+            shared, declared=assignment.declared or shared.declared, assignment=replace(place, declared="")
+        )
+        return shared, self.settings(given)
 
 
 class Daemon(Generic[S]):
@@ -152,24 +156,20 @@ class Daemon(Generic[S]):
         }
 
     async def _measurements(self) -> dict[str, Any]:
-        found: dict[str, Any] = self.status() | {
-            "bfd": [],
-            "engines": [],
-            "links": [],
-            "lsps": [],
-            "ports": [],
-        }
-        for topic, command, arguments in (
-            ("bfd", "bfd", {}),
-            ("engines", "bfd", {"engine": True}),
-            ("links", "links", {}),
-            ("lsps", "lsps", {}),
-            ("ports", "ports", {}),
-        ):
-            commands = self._role.commands() if self._role else {}
+        """All are asked at once, so that a silent FE holds the answer up only once."""
+        found, commands = self.status(), self._role.commands() if self._role else {}
+
+        async def gather(topic: str, command: str, **arguments: object) -> None:
+            found[topic] = []
             with contextlib.suppress(ForzError):  # status shows the FE that is silent, or the failure
                 async for batch in api.run(commands, command, arguments, self._failures.of_command):
                     found[topic] += batch
+
+        await asyncio.gather(
+            *(gather(each, each) for each in ("bfd", "links", "lsps", "ports", "traffic")),
+            gather("engines", "bfd", engine=True),
+            gather("loads", "fabric"),
+        )
         return found
 
     @property

@@ -1,6 +1,7 @@
 """A running element: its networks, keys and members, and the main loop on which its role does its work."""
 
 import asyncio
+import contextlib
 import os
 import socket
 import time
@@ -9,9 +10,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
+import msgspec
+
 from forz import __version__
 from forz.errors import Cause, ForzError, Rejected
 from forz.linux.devices import Devices
+from forz.linux.ethtool import Ethtool
 from forz.linux.link_cache import LinkCache
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
@@ -29,14 +33,14 @@ from forz.protocol.association import (
     Unanswered,
     Updated,
 )
-from forz.protocol.declared import OAM
+from forz.protocol.declared import DRAINS, OAM
 from forz.protocol.envelope import ALL_FES, CIPHER, Envelope, Message, Type
 from forz.protocol.management import Loss, Paths
 from forz.protocol.messages import CE, FE, Detour, Profile
 from forz.protocol.steering import Rules
 from forz.protocol.transport import Site, Transport, Tuning
 from forz.runtime import networks, secrecy
-from forz.runtime.api import Command
+from forz.runtime.api import Command, Items
 from forz.runtime.datapath import DataPath
 from forz.runtime.disk import Disk
 from forz.runtime.fabric import Fabric
@@ -51,7 +55,16 @@ from forz.runtime.sockets import Sockets, SocketThread
 MAX_REGISTERED = 56_000
 _MAX_PROFILE, _DETOUR_BYTES = 65_000, 37
 _MAX_QUEUED_MESSAGES = 10_000
-_FEATURES = (treatment.FEATURE, reach.FEATURE, spots.FEATURE, sysctl.FEATURE, neighbors.FEATURE, OAM, CIPHER)
+_FEATURES = (
+    treatment.FEATURE,
+    reach.FEATURE,
+    spots.FEATURE,
+    sysctl.FEATURE,
+    neighbors.FEATURE,
+    OAM,
+    DRAINS,
+    CIPHER,
+)
 S = TypeVar("S", contravariant=True)
 
 
@@ -269,6 +282,22 @@ class Element:
             "fabric": self.options.fabric,
             "counters": shared | own["counters"],
         }
+
+    def commands(self) -> dict[str, Command]:
+        """What every element tells of itself, also to the lead."""
+
+        async def load() -> Items:
+            link = self.data.link
+            with contextlib.closing(Ethtool(self.outer.netlink.namespace)) as ethtool:
+                facts = {"interface": link.name, "speed_mbps": ethtool.speed(link.index).megabits or None}
+            counted = self.outer.counters([link.index]).values()
+            yield [{"element": self.options.name, **facts, **each} for each in counted]
+
+        async def place() -> Items:
+            options = self.options
+            yield [{"name": options.name, "assignment": msgspec.to_builtins(options.assignment)}]
+
+        return {"fabric": load, "assignment": place}
 
     def paths(self) -> Paths:
         assert self._role

@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from forz.errors import ForzError
+from forz.linux.devices import TRAFFIC
 from forz.runtime import http
 
 _ELEMENT_GAUGES = {
@@ -15,6 +16,7 @@ _ELEMENT_GAUGES = {
     "stale": ("forz_stale_routes", "Routes held from before the CE's reboot."),
     "lag": ("forz_lag_entries", "Log entries that an FE has yet to install."),
     "lag_seconds": ("forz_lag_seconds", "Age of the oldest log entry that an FE has yet to install."),
+    "drained": ("forz_drained", "1 while an FE is drained."),
     "refused": ("forz_refused_objects", "Routes and other objects that an FE could not take."),
 }
 _COUNTERS = {
@@ -36,9 +38,26 @@ def _seconds(key: str) -> Callable[[dict[str, Any]], float | None]:
     return lambda row: None if row[key] is None else row[key] / 1000
 
 
+def _speed(row: dict[str, Any]) -> float | None:
+    return row["speed_mbps"] * 1e6 if row.get("speed_mbps") else None
+
+
+def _traffic(prefix: str, where: str, labels: list[str], rows: list[dict[str, Any]]) -> Iterator[Metric]:
+    for key in (*TRAFFIC, "carrier_changes"):
+        counter = CounterMetricFamily(f"{prefix}_{key}", f"The {key} of {where}.", labels=labels)
+        for row in (each for each in rows if key in each):
+            counter.add_metric([row[label] for label in labels], row[key])
+        yield counter
+
+
+_PORT = ["name", "fe"]
 _SESSION = ["peer", "port", "kind", "local"]
 _MEASURES: list[tuple[str, str, str, list[str], Callable[[dict[str, Any]], float | None]]] = [
     ("forz_port_by_ce", "1 while a port goes by the CE.", "ports", ["name"], lambda row: row["path"] == "ce"),
+    ("forz_port_up", "1 while a port is switched on.", "ports", _PORT, lambda row: row["up"]),
+    ("forz_port_carrier", "1 while a port has carrier.", "ports", _PORT, lambda row: row["carrier"]),
+    ("forz_port_speed_bits_per_second", "A port's speed.", "traffic", _PORT, _speed),
+    ("forz_fabric_speed_bits_per_second", "A data interface's speed.", "loads", ["element"], _speed),
     ("forz_bfd_up", "1 if a BFD session is up.", "bfd", _SESSION, lambda row: row["state"] == "up"),
     ("forz_bfd_flaps", "Times that a BFD session has failed.", "bfd", _SESSION, lambda row: row["flaps"]),
     ("forz_link_latency_seconds", "Half of an echo's round trip.", "links", ["port"], _seconds("latency_ms")),
@@ -76,6 +95,10 @@ class _StatusCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status = self.status
+        owners = {each["name"]: each["fe"] for each in status["ports"]}
+        status["traffic"] = [row | {"fe": owners.get(row["name"], "")} for row in status["traffic"]]
+        yield from _traffic("forz_port", "the real port", _PORT, status["traffic"])
+        yield from _traffic("forz_fabric", "an element's data interface", ["element"], status["loads"])
         yield GaugeMetricFamily(
             "forz_in_sync", "1 if all is installed, and packets flow between all ports.", status["in_sync"]
         )

@@ -6,14 +6,17 @@ import math
 import re
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
+
+from msgspec import UNSET
 
 from forz import __version__, naming
 from forz.client import SOCKET_DIRECTORY
 from forz.errors import ForzError
 from forz.plugins import Registry
+from forz.protocol.management import ASSIGNABLE, Assignment
 from forz.protocol.messages import MAX_SECONDS
 from forz.text import parse_rate, read_text
 
@@ -48,6 +51,8 @@ class Options:
     peers: list[str]
     fabric: str
     allow_plaintext: bool
+    assignment: Assignment = field(default_factory=Assignment)
+    """What NEM would have to assign for the element to run as it does, less the declarations."""
 
 
 class UsageError(Exception):
@@ -157,8 +162,10 @@ def _listen(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", whole(1, 65535)(port)
 
 
-def parser(program: str, description: str) -> Parser:
-    result = Parser(prog=program, description=description, allow_abbrev=False)
+def parser(program: str, description: str, example: str) -> Parser:
+    result = Parser(
+        prog=program, description=description, epilog=f"Example: {program} {example}", allow_abbrev=False
+    )
     add = result.add_argument
     add("--version", action="version", version=f"{program} {__version__}")
     add("--name", required=True, type=_name, help="this element's name, unique in the NE")
@@ -226,6 +233,20 @@ def parser(program: str, description: str) -> Parser:
     add("--log-level", choices=LOG_LEVELS, default="info", help="(default: info)")
     add("--declared", default="", type=_declared, help=argparse.SUPPRESS)  # how a lab does without NEM
     return result
+
+
+def as_assignment(role: str, given: Parser, arguments: argparse.Namespace) -> Assignment:
+    """For an element that was started with flags."""
+    settings = {}
+    for flag in ASSIGNABLE[role]:
+        name = "peer" if flag == "peers" else flag.replace("-", "_")
+        if (value := getattr(arguments, name)) == given.get_default(name):
+            continue
+        if isinstance(value, list):
+            value = (" " if flag == "peers" else ",").join(value)
+        settings[flag] = f"{value / 1e3:.0f}k" if flag == "norm-rate" else str(value).strip()
+    ports = list(dict.fromkeys(map(str.strip, getattr(arguments, "port", ()))))
+    return Assignment(arguments.id, settings, ports, "", arguments.allow_plaintext or UNSET)
 
 
 def parse(given: Parser, assigned: Sequence[str]) -> tuple[Options, argparse.Namespace]:

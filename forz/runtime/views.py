@@ -34,7 +34,7 @@ def element_row(identity: int | None, name: str, role: str, state: str, profile:
         "capabilities": profile.capabilities if profile else [],
         "services": sorted({each.name for each in profile.services}) if profile else [],
         "keys": profile.keys if profile else [],
-        **dict.fromkeys(("routes", "stale", "lag", "lag_seconds", "refused", "offers")),
+        **dict.fromkeys(("routes", "stale", "lag", "lag_seconds", "refused", "offers", "drained")),
         "errors": [],
         "warnings": [],
     }

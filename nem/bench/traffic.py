@@ -53,10 +53,10 @@ def packet_rate(source: Node, sink: Node, addresses: tuple[str, str], router: by
             far.netlink.namespace.socket(socket.AF_INET, socket.SOCK_DGRAM) as unread,
         ):
             unread.bind((addresses[1], _PORT))
-            before, start = far.counters()[arrival]["rx_packets"], time.monotonic()
+            before, start = far.counters([arrival])[arrival]["rx_packets"], time.monotonic()
             while time.monotonic() < start + seconds:
                 frames.send(sender)
-            return (far.counters()[arrival]["rx_packets"] - before) / (time.monotonic() - start)
+            return (far.counters([arrival])[arrival]["rx_packets"] - before) / (time.monotonic() - start)
 
 
 def tcp_rate(source: Node, sink: Node, address: str, seconds: float) -> float:

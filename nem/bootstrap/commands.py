@@ -2,16 +2,17 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from forz.errors import ForzError
-from forz.protocol import declared
+from forz.protocol.keys import Keyring, read_keys
 from forz.protocol.management import Announce
 from forz.runtime.peers import resolve
 from forz.text import is_exposed
@@ -29,11 +30,13 @@ from nem.commands.target import (
     Timeout,
     await_daemon,
     connect,
+    key_file_of,
     network_of,
     wants_json,
 )
-from nem.files import router
+from nem.files import router, sealing
 from nem.files.tomlfile import Section
+from nem.lab import spec
 
 app = typer.Typer()
 
@@ -85,6 +88,23 @@ def _resolvable(names: Iterable[str]) -> Iterator[str]:
             output.progress(str(error))
 
 
+def _read(file: Path, keys: Callable[[], Keyring]) -> plan.Router:
+    top = Section.read(file, "router file")
+    routers = [top, *(top.named("router").values() if spec.is_a_lab(top) else ())]
+    in_clear = [sealing.unseal(each, keys) for each in routers]
+    if any(in_clear) and is_exposed(file):
+        output.progress(f"Others can read the passwords in {file}. Run: chmod 600 {file}")
+    if not spec.is_a_lab(top):
+        return router.read(top)
+    elements = spec.parse(top).elements
+    if (count := len({each.router for each in elements.values()})) != 1:
+        raise ForzError(
+            f"the lab file {file} has {count} routers, and apply takes one. Give it a file of its own."
+        )
+    output.progress("Of a lab file, only the elements and their ports are applied: no address, FRR or flag.")
+    return elements
+
+
 def _confirm(names: list[str]) -> None:
     print(
         f"This takes {', '.join(names)} out of the running router. Go on? [y/N] ",
@@ -119,7 +139,7 @@ def discover(
 @app.command()
 def apply(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="The router file.")],
+    file: Annotated[Path, typer.Argument(help="A router file, or a lab file that has one router.")],
     control: Control = None,
     key_file: KeyFile = None,
     peer: Peers = None,
@@ -132,9 +152,7 @@ def apply(
     as_json: Json = False,
 ) -> None:
     """Make the elements the router that a file describes, and wait until they have associated."""
-    members = router.read(Section.read(file, "router file"))
-    if any(declared.load(each.declared).has_secrets for each in members.values()) and is_exposed(file):
-        output.progress(f"Others can read the passwords in {file}. Run: chmod 600 {file}")
+    members = _read(file, functools.cache(lambda: read_keys(key_file or key_file_of(context))))
     peers = dict.fromkeys(
         name for each in members.values() for name in each.settings.get("peers", "").split()
     )

@@ -39,23 +39,6 @@ ELEMENTS: Columns = {
     "LAG": _lag,
     "ERRORS": "refused",
 }
-PORTS: Columns = {
-    "PORT": "name",
-    "FE": "fe",
-    "STATE": lambda port: "missing" if not port["present"] else "up" if port["up"] else "down",
-    "CARRIER": "carrier",
-    "MTU": "mtu",
-    "MAC": "mac",
-    "PATH": lambda port: port.get("path"),
-    "ADDRESSES": "addresses",
-}
-QUEUES: Columns = {
-    "PORT": "port",
-    "ON": lambda row: row["fe"] or "the CE",
-    "QUEUE": lambda row: f"{row['type']} {row['kind']} {row['handle']}",
-    **{key.upper(): key for key in ("parent", "packets", "bytes", "drops", "overlimits")},
-    "WAITING": "queued_packets",
-}
 ROUTES: Columns = {
     "PREFIX": _prefix,
     "TABLE": "table",
@@ -64,16 +47,6 @@ ROUTES: Columns = {
     "TO": _target,
 }
 NEIGHBORS: Columns = {"ADDRESS": "address", "PORT": "port", "MAC": "mac", "STATE": "state"}
-DECISIONS: Columns = {
-    "FE": "fe",
-    "ACTION": lambda row: f"fabric to {row['egress_fe']}" if row["action"] == "fabric" else row["action"],
-    "PORT": "port",
-    "VIA": "via",
-    "MAC": "mac",
-    "PATH": "path",
-    "WHY": lambda row: row.get("reason") or row.get("route"),
-}
-_MAX_UPPERS = 8
 _COUNTERS = {
     "rejected": "Rejected messages",
     "fabric": "Refused fabric frames",
@@ -99,6 +72,8 @@ def show_status(report: Row) -> None:
     output.table(ELEMENTS, report["elements"])
     for element in report["elements"]:
         show_refusals(element)
+        if name := element.get("drained") and element["name"]:
+            output.say(f"{name} is drained. To use it again: forz undrain {name}")
         for warning in element["warnings"]:
             output.say(f"{element['name']}: {warning}")
     if len({tuple(element["keys"]) for element in report["elements"] if element["keys"]}) > 1:
@@ -134,36 +109,6 @@ def status(
 
 
 @app.command()
-def ports(
-    context: typer.Context,
-    queues: Annotated[
-        bool, typer.Option("--queues", help="Show their qdiscs and classes, with the counts.")
-    ] = False,
-    socket: Socket = None,
-    _lab: InLab = None,
-    as_json: Json = False,
-) -> None:
-    """The router's ports."""
-    if queues:
-        output.rows(wants_json(context, as_json), QUEUES, connect(context, socket).stream("queues"))
-        return
-    found = list(connect(context, socket).stream("ports"))
-    output.rows(wants_json(context, as_json), PORTS, found)
-    for port in found if not wants_json(context, as_json) else ():
-        uppers = port.get("uppers", [])
-        more = f" and {len(uppers) - _MAX_UPPERS:,} more" * (len(uppers) > _MAX_UPPERS)
-        facts = [f"belongs to {port.get('master')}"] * bool(port.get("master"))
-        if facts := facts + [f"carries {', '.join(uppers[:_MAX_UPPERS])}{more}"] * bool(uppers):
-            output.say(f"{port['name']} {', and '.join(facts)}")
-    reasons: dict[str, list[str]] = {}
-    for port in found if not wants_json(context, as_json) else ():
-        for reason in port.get("reasons", []):
-            reasons.setdefault(reason, []).append(port["name"])
-    for reason, names in reasons.items():
-        output.say(f"{'All ports' if len(names) == len(found) > 1 else ', '.join(names)} by the CE: {reason}")
-
-
-@app.command()
 def ruleset(context: typer.Context, socket: Socket = None, _lab: InLab = None, as_json: Json = False) -> None:
     """The nftables ruleset, with its counters summed over the CE and the FEs."""
     found = connect(context, socket).call("ruleset")
@@ -194,23 +139,6 @@ def neighbors(
 ) -> None:
     """The hosts behind the ports, as the FEs know them."""
     output.rows(wants_json(context, as_json), NEIGHBORS, connect(context, socket).stream("neighbors"))
-
-
-@app.command()
-def trace(
-    context: typer.Context,
-    address: Annotated[str, typer.Argument(help="The packet's destination.")],
-    source: Annotated[str, typer.Option("--from", metavar="ADDRESS", help="The packet's source.")] = "",
-    port: Annotated[
-        str, typer.Option(metavar="NAME", help="Where it arrives. Default: from its source's side.")
-    ] = "",
-    socket: Socket = None,
-    _lab: InLab = None,
-    as_json: Json = False,
-) -> None:
-    """What each FE would do with a packet."""
-    decisions = connect(context, socket).stream("trace", address=address, source=source, port=port)
-    output.rows(wants_json(context, as_json), DECISIONS, decisions)
 
 
 @app.command()

@@ -13,7 +13,10 @@ import typer
 
 from forz.client import SOCKET_DIRECTORY, Client
 from forz.errors import ForzError
-from forz.protocol.messages import MAX_SECONDS
+from forz.linux.devices import Devices
+from forz.linux.namespace import Namespace
+from forz.linux.netlink import Netlink, pid_behind
+from forz.protocol.messages import CE, FE, MAX_SECONDS
 from forz.runtime import options
 from forz.runtime.options import KEY_FILE
 from forz.text import suggest
@@ -117,15 +120,43 @@ def network_of(
 ) -> tuple[str, Path]:
     """The control network and the key file. What was not given is taken from a daemon on this machine.
 
+    The command then moves into that daemon's namespace, as it does out of a router's.
     With peers, the network may be left to follow from them.
     """
-    status: dict[str, str] = {}
-    if control is None or key_file is None:
+    status, is_inside = dict[str, str](), _is_in_a_router()
+    if control is None or key_file is None or is_inside:
         with contextlib.suppress(ForzError):
-            status = connect(context, socket, 5.0).call("status")
+            client = connect(context, socket, 5.0)
+            status = client.call("status")
+            if (control is None and not has_peers) or is_inside:
+                _go_to_its_machine(client.path)
+    if is_inside and _is_in_a_router():
+        raise ForzError(
+            "this is a router's own namespace, which has no control network. Run this outside it."
+        )
     if not (control := control or status.get("control", "")) and not has_peers:
         raise ForzError("say which interface is on the control network, with --control, or give a --peer.")
     return control.strip(), key_file or Path(status.get("key_file", KEY_FILE))
+
+
+def key_file_of(context: typer.Context) -> Path:
+    with contextlib.suppress(ForzError):
+        return Path(connect(context, None, 5.0).call("status")["key_file"])
+    return KEY_FILE
+
+
+def _is_in_a_router() -> bool:
+    with contextlib.closing(Namespace.current()) as here, contextlib.closing(Netlink(here)) as netlink:
+        return bool(Devices(netlink).label(CE) or Devices(netlink).label(FE))
+
+
+def _go_to_its_machine(path: Path) -> None:
+    """A daemon's networks are in the namespace that it runs in, unless that is out of reach."""
+    with (
+        contextlib.suppress(OSError),
+        contextlib.closing(Namespace(Path(f"/proc/{pid_behind(path)}/ns/net"))) as there,
+    ):
+        there.enter()
 
 
 def await_daemon(client: Client, seconds: float) -> None:

@@ -1,6 +1,7 @@
 """forz top: elements, ports, lag and rates, live."""
 
 import contextlib
+import functools
 import os
 import select
 import sys
@@ -18,16 +19,17 @@ from forz.errors import ForzError
 from forz.text import printable
 from nem.commands import inspection, output
 from nem.commands.output import Columns, Row
-from nem.commands.target import InLab, Socket, connect, finite
+from nem.commands.ports import PORTS, counted_ports
+from nem.commands.target import InLab, Json, Socket, connect, finite, wants_json
 
 app = typer.Typer()
 
-_RATES = {"RX pkt/s": "rx_packets", "RX bit/s": "rx_bytes", "TX pkt/s": "tx_packets", "TX bit/s": "tx_bytes"}
-_ELEMENTS: Columns = {**inspection.ELEMENTS, "ROUTES/s": "growth"}
-_PORTS: Columns = {
-    **{name: inspection.PORTS[name] for name in ("PORT", "STATE", "CARRIER")},
-    **_RATES,
-    "DROPS/s": "drops",
+_RATES = {
+    "rx_packets_per_second": ("RX pkt/s", "rx_packets"),
+    "rx_bits_per_second": ("RX bit/s", "rx_bytes"),
+    "tx_packets_per_second": ("TX pkt/s", "tx_packets"),
+    "tx_bits_per_second": ("TX bit/s", "tx_bytes"),
+    "drops_per_second": ("DROPS/s", "rx_dropped", "tx_dropped"),
 }
 _TROUBLE = ("lost", "incomplete", "failed", "missing", "no ce")
 
@@ -37,19 +39,55 @@ class Sample:
     time: float = 0.0
     status: Row = field(default_factory=dict)
     ports: list[Row] = field(default_factory=list)
-    traffic: dict[str, Row] = field(default_factory=dict)
+    fabric: list[Row] = field(default_factory=list)
 
     @staticmethod
     def take(client: Client) -> "Sample":
-        status = client.call("status")
-        if status["ne"] is None:
-            return Sample(time.monotonic(), status)
-        ports = list(client.stream("ports"))
-        traffic = {row["name"]: row for row in client.stream("traffic")}
-        return Sample(time.monotonic(), status, ports, traffic)
+        sample = Sample(0.0, client.call("status"))
+        if sample.status["ne"] is not None:
+            sample.ports = counted_ports(client)
+            with contextlib.suppress(ForzError):  # the daemon is of release 0.1.0
+                sample.fabric = list(client.stream("fabric"))
+        sample.time = time.monotonic()
+        return sample
 
 
-def _short(value: float) -> str:
+def rates(old: Sample, new: Sample) -> Row:
+    """What --json prints. A rate is null unless both samples have its count."""
+
+    def rate(before: Row, after: Row, *keys: str, signed: bool = False) -> float | None:
+        if any(each.get(key) is None for key in keys for each in (before, after)):
+            return None
+        grown = sum(after[key] - before[key] for key in keys) * (8 if keys[0].endswith("bytes") else 1)
+        return float(round(grown / (new.time - old.time), 1)) if signed or grown >= 0 else None
+
+    def with_rates(before: list[Row], after: list[Row], key: str) -> list[Row]:
+        earlier = {row[key]: row for row in before}
+        return [
+            {
+                **row,
+                **{name: rate(earlier.get(row[key], {}), row, *keys) for name, (_, *keys) in _RATES.items()},
+            }
+            for row in after
+        ]
+
+    earlier = {row["name"]: row for row in old.status.get("elements", [])}
+    before, after = (each.status.get("counters", {}).get("frames", {}) for each in (old, new))
+    return {
+        **{key: new.status[key] for key in ("name", "ne", "transport", "in_sync")},
+        "own_packets_per_second": rate(before, after, "sent", "received"),
+        "elements": [
+            {**row, "routes_per_second": rate(earlier.get(row["name"], {}), row, "routes", signed=True)}
+            for row in new.status["elements"]
+        ],
+        "ports": with_rates(old.ports, new.ports, "name"),
+        "fabric": with_rates(old.fabric, new.fabric, "element"),
+    }
+
+
+def _short(key: str, row: Row) -> str:
+    if (value := row[key]) is None:
+        return "-"
     for unit in ("", "k", "M"):
         if abs(value) < 999.5:
             return f"{value:.3g}{unit}" if unit else f"{value:.0f}"
@@ -58,32 +96,21 @@ def _short(value: float) -> str:
 
 
 def screen(old: Sample, new: Sample) -> list[str]:
-    def rate(before: Row, after: Row, *keys: str, signed: bool = False) -> str | None:
-        if any(each.get(key) is None for key in keys for each in (before, after)):
-            return None
-        grown = sum(after[key] - before[key] for key in keys) * (8 if keys[0].endswith("bytes") else 1)
-        return _short(grown / (new.time - old.time)) if signed or grown >= 0 else None
-
-    status = new.status
-    earlier = {row["name"]: row for row in old.status.get("elements", [])}
-    elements = [
-        {**row, "growth": rate(earlier.get(row["name"], {}), row, "routes", signed=True)}
-        for row in status["elements"]
-    ]
-    ports = []
-    for port in new.ports:
-        pair = [each.traffic.get(port["name"], {}) for each in (old, new)]
-        rates = {key: rate(pair[0], pair[1], key) for key in _RATES.values()}
-        ports.append({**port, **rates, "drops": rate(pair[0], pair[1], "rx_dropped", "tx_dropped")})
-    frames = [each.status.get("counters", {}).get("frames", {}) for each in (old, new)]
-    own = rate(frames[0], frames[1], "sent", "received") or "-"
+    found = rates(old, new)
     heading = (
-        f"{status['name']}  NE {status['ne'] or '-'}  transport {status['transport'] or '-'}  "
-        f"{'in sync' if status['in_sync'] else 'NOT IN SYNC'}  own traffic {own} pkt/s"
+        f"{found['name']}  NE {found['ne'] or '-'}  transport {found['transport'] or '-'}  "
+        f"{'in sync' if found['in_sync'] else 'NOT IN SYNC'}  "
+        f"own traffic {_short('own_packets_per_second', found)} pkt/s"
     )
-    warnings = [f"{row['name']}: {each}" for row in elements for each in row["warnings"]]
-    tables = ["", *output.lines(_ELEMENTS, elements), "", *output.lines(_PORTS, ports)]
-    return [*map(printable, [heading, *warnings]), *tables]
+    warnings = [f"{row['name']}: {each}" for row in found["elements"] for each in row["warnings"]]
+    traffic: Columns = {title: functools.partial(_short, key) for key, (title, *_) in _RATES.items()}
+    tables: dict[str, Columns] = {
+        "elements": {**inspection.ELEMENTS, "ROUTES/s": functools.partial(_short, "routes_per_second")},
+        "fabric": {"FABRIC": "element", "INTERFACE": "interface", **traffic},
+        "ports": {**{name: PORTS[name] for name in ("PORT", "STATE", "CARRIER")}, **traffic},
+    }
+    lines = [line for key, columns in tables.items() for line in ("", *output.lines(columns, found[key]))]
+    return [*map(printable, [heading, *warnings]), *lines]
 
 
 @contextlib.contextmanager
@@ -106,7 +133,7 @@ def _watch(client: Client, old: Sample, interval: float) -> None:
             room = max(1, live.console.height - 1)
             first = max(0, min(first, len(lines) - room))
             shown = Text("\n".join([*lines[first : first + room], "q quits, j and k scroll"]), no_wrap=True)
-            shown.highlight_regex(r"(?m)^(ELEMENT|PORT) .*", "bold")
+            shown.highlight_regex(r"(?m)^(ELEMENT|FABRIC|PORT) .*", "bold")
             shown.highlight_regex(rf"NOT IN SYNC|  ({'|'.join(_TROUBLE)})  ", "red")
             live.update(shown, refresh=True)
             if select.select([sys.stdin], [], [], interval)[0]:
@@ -131,12 +158,16 @@ def top(
     once: Annotated[bool, typer.Option("--once", help="Print one screen, as with no terminal.")] = False,
     socket: Socket = None,
     _lab: InLab = None,
+    as_json: Json = False,
 ) -> None:
-    """Watch elements, ports, lag and rates."""
+    """Watch elements, ports, lag and rates. With --json it prints one sample."""
     client = connect(context, socket)
-    first = Sample.take(client)
-    if sys.stdout.isatty() and sys.stdin.isatty() and not once:
+    first, as_json = Sample.take(client), wants_json(context, as_json)
+    if sys.stdout.isatty() and sys.stdin.isatty() and not (once or as_json):
         _watch(client, first, interval)
         return
     time.sleep(interval)
-    print("\n".join(screen(first, Sample.take(client))))
+    if as_json:
+        output.json_value(rates(first, Sample.take(client)))
+    else:
+        print("\n".join(screen(first, Sample.take(client))))

@@ -29,15 +29,15 @@ def doctor(
     as_json: Json = False,
 ) -> None:
     """Check this machine and its networks, and say how to mend each fault. Exits 1 if one is fatal."""
-    checks = list(machine.checks())
     try:
         interface, key = network_of(context, control, key_file, has_peers=bool(peer))
-    except ForzError:
-        checks.append(
-            Check("multicast", SKIPPED, "add --control or --peer to check the key and the networks")
-        )
+    except ForzError as error:
+        checks = [
+            *machine.checks(),
+            Check("multicast", SKIPPED, f"to check the key and the networks: {error}"),
+        ]
     else:
-        checks += network.checks(interface, data, key, peer or [], port_mtu)
+        checks = [*machine.checks(), *network.checks(interface, data, key, peer or [], port_mtu)]
     output.rows(wants_json(context, as_json), CHECKS, map(dataclasses.asdict, checks))
     for check in checks:
         if check.remedy and not wants_json(context, as_json):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from msgspec import UNSET
 
 from forz import naming
-from forz.plugins import BACKENDS, DEVICES, TRANSPORTS
+from forz.plugins import BACKENDS, DEVICES, TRANSPORTS, Registry
 from forz.protocol import declared
 from forz.protocol.management import ASSIGNABLE, Assignment
 from forz.protocol.messages import CE, FE
@@ -72,6 +72,12 @@ def _peers(section: Section, key: str) -> str:
     return " ".join(names)
 
 
+def _plugin(section: Section, key: str, known: Registry) -> str:
+    if (name := section.get(key, str).strip().lower()) not in known:
+        raise section.error(key, known.unknown(name))
+    return name
+
+
 def _seconds(low: float, high: float = 86400.0) -> _Reader:
     return lambda section, key: f"{section.number(key, low, high):g}"
 
@@ -87,7 +93,7 @@ _READERS: dict[str, _Reader] = {
     "log_level": lambda section, key: section.choice(key, options.LOG_LEVELS, ""),
     "peers": _peers,
     "fabric": lambda section, key: section.choice(key, options.FABRICS, ""),
-    "transport": lambda section, key: section.choice(key, TRANSPORTS, ""),
+    "transport": lambda section, key: _plugin(section, key, TRANSPORTS),
     "norm_rate": _rate,
     "norm_parity": lambda section, key: section.whole(key, 0, 64),
     "compare_interval": _seconds(0.1),
@@ -95,8 +101,8 @@ _READERS: dict[str, _Reader] = {
     "hold_share": _seconds(0, 1),
     "hold_limit": _seconds(0),
     "services": _services,
-    "backend": lambda section, key: section.choice(key, BACKENDS, ""),
-    "device": lambda section, key: section.choice(key, DEVICES, ""),
+    "backend": lambda section, key: _plugin(section, key, BACKENDS),
+    "device": lambda section, key: _plugin(section, key, DEVICES),
     "device_capacity": lambda section, key: section.whole(key, 1, 2**22),
     "upgrade_grace": _seconds(1),
 }

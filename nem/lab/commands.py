@@ -213,6 +213,14 @@ def restart(node: OneNode, which: Which = None) -> None:
 
 
 @app.command()
+def replace(node: OneNode, which: Which = None) -> None:
+    """Give an FE a new machine, which has the same cables and an empty disk."""
+    from nem.lab import control
+
+    control.replace(_chosen(which), node)
+
+
+@app.command()
 def link(
     first: Annotated[str, typer.Argument(metavar="A", help="NODE or NODE:INTERFACE.", autocompletion=_nodes)],
     second: Annotated[

@@ -5,14 +5,14 @@ import copy
 import os
 import shutil
 import signal
-import socket
-import struct
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from forz.client import Client
 from forz.errors import ForzError
+from forz.linux.netlink import pid_behind
 from forz.text import suggest, write_private
 from nem.lab import record, routing
 from nem.lab.node import Node, last_words, wait_for
@@ -34,10 +34,7 @@ def _pids(lab: Record, node: str) -> list[int]:
     """An element's daemon, or all that runs on a host."""
     if node not in lab.ids:
         return record.processes_in([Node(lab, node).path])
-    with socket.socket(socket.AF_UNIX) as probe:
-        if probe.connect_ex(str(lab.socket(node))):
-            return []
-        return [struct.unpack("3I", probe.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]]
+    return list(filter(None, [pid_behind(lab.socket(node))]))
 
 
 def stop(lab: Record, node: str, how: signal.Signals) -> bool:
@@ -48,7 +45,10 @@ def stop(lab: Record, node: str, how: signal.Signals) -> bool:
         with contextlib.suppress(ProcessLookupError):
             os.kill(pid, how)
     wait_for(
-        lambda: not any(Path(f"/proc/{pid}/ns/net").exists() for pid in pids),
+        lambda: (
+            not any(Path(f"/proc/{pid}/ns/net").exists() for pid in pids)
+            and not (node in lab.ids and _pids(lab, node))
+        ),
         _PATIENCE,
         lambda: f"{node} does not stop. Try: forz lab kill {node}",
     )
@@ -78,6 +78,24 @@ def start(lab: Record, node: str) -> bool:
     if programs.bird and not is_element:
         routing.run_bird(Node(lab, node))
     return True
+
+
+def replace(lab: Record, node: str) -> None:
+    """An FE gets a new machine with the same cables: its router namespace and its disk are empty."""
+    _programs(lab, node)
+    if node not in lab.ids or node in lab.ces:
+        raise ForzError(f"{node} is no FE, and a lab can replace only those.")
+    start(lab, node)  # only a daemon can give the ports back, and a veth would die with the namespace
+    client = Client(lab.socket(node))
+    wait_for(
+        lambda: client.call("status")["elements"][0]["state"] != "starting",
+        _PATIENCE,
+        lambda: f"{node} does not start.",
+    )
+    list(client.stream("stop", keep_forwarding=False))
+    stop(lab, node, signal.SIGKILL)
+    shutil.rmtree(Node(lab, f"{node}:machine").home / "state", ignore_errors=True)
+    start(lab, node)
 
 
 def _running(lab: Record, name: str) -> dict[str, str]:

@@ -123,6 +123,13 @@ class LabSpec:
         return Graph(list(map(vertex, [*self.elements, *self.hosts])), edges)
 
 
+def is_a_lab(top: Section) -> bool:
+    """Whether a file has any key that a router file does not take."""
+    elements = ((role, each) for role in ELEMENT_KEYS for each in top.named(role).values())
+    has_more = any(each.values.keys() & ELEMENT_KEYS[role] for role, each in elements)
+    return has_more or bool(top.values.keys() & {"name", "router", "host", "link", "nem"})
+
+
 def parse(top: Section) -> LabSpec:
     top.allow("name", "router", "host", "link", *_ROUTER_KEYS)
     lab = LabSpec(_name(top, "name", top.get("name", str, "lab").strip(), 32), tables=top.values)

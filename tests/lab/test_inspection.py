@@ -82,7 +82,7 @@ def test_trace_shows_each_fes_decision(lab):
     )
     assert second["route"] == f"198.51.100.0/24 via 10.0.3.2 dev {PORTS[3]}"
     for arguments, action, reason in (
-        (["198.51.100.9", "--from", "10.0.2.2"], "drop", "prohibited"),
+        (["198.51.100.9", "--from", "10.0.2.2"], "drop", "the route is prohibit 198.51.100.0/24 table 7"),
         (["2001:db8::1"], "drop", "no route"),
         (["fd00:1::1"], "punt", "it is for the router itself"),
     ):

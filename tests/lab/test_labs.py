@@ -56,15 +56,15 @@ def test_the_isp_edge_fails_over_when_a_cable_is_pulled_or_an_upstream_dies(tmp_
             becomes(lambda: lab.ask("routes", "198.51.100.9")[0]["nexthops"][0]["dev"], port, 90)
             return eventually(lambda: "1 received" in lab.ping("customer", "198.51.100.9"))
 
-        assert leaves_by("fe1-p2")
-        lab("link", "main", "fe1", "down")
-        assert leaves_by("fe2-p1") and lab("exec", "main", "cat", "/sys/class/net/eth0/carrier") == "0\n"
-        lab("link", "fe1:p2", "main", "up")
-        assert leaves_by("fe1-p2")
-        lab("kill", "main")
         assert leaves_by("fe2-p1")
+        lab("link", "main", "fe2", "down")
+        assert leaves_by("fe3-p1") and lab("exec", "main", "cat", "/sys/class/net/eth0/carrier") == "0\n"
+        lab("link", "fe2:p1", "main", "up")
+        assert leaves_by("fe2-p1")
+        lab("kill", "main")
+        assert leaves_by("fe3-p1")
         lab("start", "main")
-        assert leaves_by("fe1-p2")
+        assert leaves_by("fe2-p1")
 
 
 def test_traffic_leaves_a_path_whose_delay_has_risen(tmp_path):

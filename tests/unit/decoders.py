@@ -32,7 +32,18 @@ from forz.mirror import bridge_port, kinds, queues
 from forz.mirror.gate import Gate
 from forz.netlink import codec, links, routes, tc
 from forz.netlink.neighbors import Station
-from forz.protocol import declared, esp, frames, greetings, management, mpls, payload, services, steering
+from forz.protocol import (
+    capture,
+    declared,
+    esp,
+    frames,
+    greetings,
+    management,
+    mpls,
+    payload,
+    services,
+    steering,
+)
 from forz.protocol import neighbors as bgp_reports
 from forz.protocol.association import Association, Member
 from forz.protocol.envelope import CIPHER, Envelope, Message, Type
@@ -239,6 +250,10 @@ DECODERS = {
     "advertisement": (
         functools.partial(replies.from_advertisement, index=7),
         bytes.fromhex("8800000060000000fd") + bytes(15) + b"\2\1" + samples.MAC,
+    ),
+    "captured frames": (
+        lambda data: list(capture.frames_in(data)),
+        capture.Frame(1, 2, 60, True, b"abc").pack() * 2,
     ),
     "stacked": (_requests, _stacked()),
     "data": (frames.unpack, PAYLOADS["data"]),

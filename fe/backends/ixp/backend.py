@@ -12,18 +12,17 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from fe.backends.contract import Decision, Host, Packet, Paths, is_real_port, leaving_by
+from fe.backends.contract import Decision, Host, Packet, Paths, Watchable, is_real_port, leaving_by
 from fe.backends.ixp import exceptions, stacked
 from fe.backends.ixp.api import LOOSE, STRICT, Device, LabelDevice, Match, Port, StackingDevice, WarningDevice
 from fe.backends.ixp.hops import NextHops
 from fe.backends.ixp.layer2 import Layer2
 from fe.backends.ixp.mirror import Mirror
 from fe.backends.kernel.backend import KernelBackend
-from fe.backends.kernel.trace import ingress_of
 from fe.mpls.tables import LabelSwitch
 from forz import naming
 from forz.errors import ForzError
-from forz.linux import sysctl
+from forz.linux import lookup, sysctl
 from forz.mirror import kinds
 from forz.netlink import codec, describe, nexthops
 from forz.netlink.addresses import Address
@@ -148,7 +147,7 @@ class IxpBackend(KernelBackend):
 
     def trace(self, packet: Packet) -> Decision:
         self._layer2.read()
-        port = packet.port or ingress_of(self._host, packet.source)
+        port = packet.port or lookup.ingress_of(self.netlink, packet.source)
         if port and (not naming.is_port(port) or (port in self._links and self._links[port].master)):
             found, (receivers, senders) = super().trace(packet), self._stacked_links
             return replace(
@@ -198,6 +197,10 @@ class IxpBackend(KernelBackend):
             yield [measure(port, source, count)]
 
         return {"device": device, "time-lookups": time_lookups}
+
+    def set_watched(self, is_watched: bool) -> None:
+        if isinstance(self.device, Watchable):
+            self.device.set_watched(is_watched)
 
     def open_labels(self) -> LabelSwitch:
         assert isinstance(self.device, LabelDevice)

@@ -4,6 +4,7 @@ The rules have a small table of their own, so that a failure is not held up by t
 """
 
 from collections.abc import Container, Iterator, Mapping
+from dataclasses import replace
 
 from fe.backends.contract import Host, Paths, is_real_port
 from fe.router import lanes, nftables
@@ -23,12 +24,19 @@ def usable(bundle: Bundle, known: Mapping[int, Link], gone: Container[int]) -> l
     return [each for each in active or alive[: bundle.has_backups] if nftables.is_plain(each)]
 
 
+def _preferred(bundle: Bundle, known: Mapping[int, Link], gone: Container[int], paths: Paths) -> list[Link]:
+    others = replace(bundle, members=[index for index in bundle.members if index not in paths.drained])
+    return usable(others, known, gone) or usable(bundle, known, gone)
+
+
 def _spread(names: list[str]) -> str:
     choices = ", ".join(f'{n} : "{name}"' for n, name in enumerate(names))
     return f"fwd to symhash mod {len(names)} map {{ {choices} }}" if names else "drop"
 
 
-def _chains(bundle: Bundle, members: list[Link], known: Mapping[int, Link]) -> Iterator[str]:
+def _chains(
+    bundle: Bundle, members: list[Link], known: Mapping[int, Link], lingering: Container[int]
+) -> Iterator[str]:
     peer, own = peer_of(bundle.index)[1], list(filter(is_real_port, members))
     yield f'chain out{bundle.index} {{ type filter hook ingress device "{peer}" priority 0;'
     ends = [name for each in own for name in helpers(each.index, "x").values()]
@@ -38,7 +46,7 @@ def _chains(bundle: Bundle, members: list[Link], known: Mapping[int, Link]) -> I
         if is_real_port(link) and nftables.is_plain(link):  # last, after the operator's own chains
             hook = f'type filter hook ingress device "{link.name}" priority {-lanes.FIRST}'
             yield f"chain in{link.index} {{ {hook};"
-            yield f"{_spread([peer] * (link in own))}; }}"
+            yield f"{_spread([peer] * (link in own or link.index in lingering))}; }}"
 
 
 class Bonds:
@@ -54,7 +62,11 @@ class Bonds:
             return
         known = self._inner.known()
         bundles = [each for each in paths.bundles if peer_of(each.index)[0] in known]
-        lines = [line for each in bundles for line in _chains(each, usable(each, known, self.gone), known)]
+        lines = [
+            line
+            for each in bundles
+            for line in _chains(each, _preferred(each, known, self.gone, paths), known, paths.lingering)
+        ]
         self._ruleset = self._ruleset or nftables.Ruleset(self._inner.netlink.namespace, _TABLE)
         before, self._peers = self._peers, [each.index for each in bundles]
         self._ruleset.load("\n".join([f"table netdev {_TABLE} {{", *lines, "}"]), again=before != self._peers)

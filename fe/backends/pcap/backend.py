@@ -146,7 +146,7 @@ class PcapBackend:
         fib, port, nobody = self._fib, packet.port, bytes(len(packet.destination))
         if packet.source and not port:  # it would come in where the route to its source points
             port = next((hop.device for hop in lookup.decide(fib, Flow(packet.source, nobody, "lo")).hops), 0)
-        flow = Flow(packet.destination, packet.source or nobody, fib.links[port].name if port else "lo")
+        flow = packet.flow(fib.links[port].name if port else "lo")._replace(source=packet.source or nobody)
         decision = lookup.decide(fib, flow)
         if stays_on_link(flow.destination) or routes.LOCAL <= decision.type <= routes.MULTICAST:
             return Decision("punt", reason="it is for the router itself")

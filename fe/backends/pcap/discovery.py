@@ -10,18 +10,15 @@ from fe.backends.pcap.fib import Fib
 from fe.backends.pcap.neighbors import Cache, Key
 from forz import naming
 from forz.formats import packets
-from forz.formats.packets import ARP, BROADCAST, IPV6, Malformed
+from forz.formats.packets import ADVERTISEMENT, ARP, ETHERNET_AND_IPV4, IPV6, SOLICITATION, Malformed
 from forz.linux.neighbors import question
 from forz.netlink import codec, neighbors, routes
 from forz.netlink.codec import INET, INET6
 from forz.netlink.neighbors import Neighbor
 from forz.protocol.envelope import ALL
 
-SOLICITATION, ADVERTISEMENT = 135, 136
-_ETHERNET_AND_IPV4 = bytes.fromhex("000108000604")
 _REQUEST, _REPLY = b"\0\1", b"\0\2"
 _ROUTER, _SOLICITED, _OVERRIDE = 0x80, 0x40, 0x20
-_SOLICITED_NODE = bytes.fromhex("ff0200000000000000000001ff")
 _ALL_NODES = bytes.fromhex("ff020000000000000000000000000001")
 _STATES = {
     "incomplete": neighbors.INCOMPLETE, "reachable": neighbors.REACHABLE,
@@ -58,13 +55,8 @@ class Discovery:
         if port not in self._fib.links:
             return
         own, source = self._fib.links[port].mac, lookup.source_for(self._fib, target, port)
-        if len(target) == 4:
-            body = _REQUEST + own + (source or bytes(4)) + bytes(6) + target
-            self._send(port, (mac or BROADCAST) + own + ARP + _ETHERNET_AND_IPV4 + body)
-        elif source:
-            to = target if mac else _SOLICITED_NODE + target[13:]
-            packet = packets.icmp(source, to, SOLICITATION, 0, bytes(4) + target + b"\1\1" + own, 255)
-            self._send(port, (mac or b"\x33\x33" + to[12:]) + own + IPV6 + packet)
+        if source or len(target) == 4:
+            self._send(port, packets.solicitation(own, source or bytes(4), target, mac))
 
     def changed(self, key: Key, mac: bytes) -> None:
         if self._is_own(key[0]):
@@ -94,7 +86,7 @@ class Discovery:
         return target not in fib.tentative and fib.addresses.has(target, port)
 
     def arp(self, port: int, body: bytes) -> None:
-        if len(body) < 28 or body[:6] != _ETHERNET_AND_IPV4 or body[6:8] not in (_REQUEST, _REPLY):
+        if len(body) < 28 or body[:6] != ETHERNET_AND_IPV4 or body[6:8] not in (_REQUEST, _REPLY):
             raise Malformed
         mac, sender, target = body[8:14], body[14:18], body[24:28]
         for_us = body[6:8] == _REQUEST and self.answers(port, target)
@@ -104,7 +96,7 @@ class Discovery:
             )
         if for_us:
             own = self._fib.links[port].mac
-            self._send(port, mac + own + ARP + _ETHERNET_AND_IPV4 + _REPLY + own + target + mac + sender)
+            self._send(port, mac + own + ARP + ETHERNET_AND_IPV4 + _REPLY + own + target + mac + sender)
 
     def neighbor_discovery(self, port: int, packet: bytes, from_mac: bytes) -> None:
         """A solicitation or an advertisement."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from fe.backends.contract import Host
 from fe.backends.pcap import lookup
-from fe.backends.pcap.discovery import ADVERTISEMENT, SOLICITATION, Discovery
+from fe.backends.pcap.discovery import Discovery
 from fe.backends.pcap.fib import Fib
 from fe.backends.pcap.lookup import NO_ROUTE, Decision
 from fe.backends.pcap.policer import Policer, class_of
@@ -15,7 +15,7 @@ from fe.backends.pcap.switch import Switch
 from fe.router.policers import DHCP_CLIENT, Bucket
 from forz import naming
 from forz.formats import packets
-from forz.formats.packets import ARP, ICMPV6, IPV4, IPV6, TCP, UDP, Malformed
+from forz.formats.packets import ADVERTISEMENT, ARP, ICMPV6, IPV4, IPV6, SOLICITATION, TCP, UDP, Malformed
 from forz.netlink import links, routes
 from forz.netlink.codec import INET
 from forz.netlink.rules import Flow

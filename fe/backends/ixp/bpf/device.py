@@ -41,6 +41,7 @@ class BpfDevice:
         self._ports: dict[int, Port] = {}
         self._stacked: dict[int, int] = {}
         self._hooks = Hooks(host.inner, loaded)
+        self._is_watched = False
         self.capacity = Capacity(
             host.device_capacity or _ROUTES,
             self._memory.next_hops,
@@ -57,8 +58,14 @@ class BpfDevice:
         for port in ports:
             flags = sum(_RECEIVES[family] for family in port.receives) | _CHECKS[port.source_check]
             if port.sends:
-                flags |= memory.SENDS | (memory.HAS_XDP if self._hooks.kinds.get(port.index) == XDP else 0)
+                has_xdp = self._hooks.kinds.get(port.index) == XDP and not self._is_watched
+                flags |= memory.SENDS | memory.HAS_XDP * has_xdp
             self._memory.set_port(port.index, port.mac, port.mtu, flags)
+
+    def set_watched(self, is_watched: bool) -> None:
+        """XDP stays attached, and passes all on to tc."""
+        self._is_watched = is_watched
+        self.set_ports(list(self._ports.values()))
 
     def set_stacked(self, receivers: Mapping[int, bool], senders: Collection[int]) -> None:
         wanted = dict.fromkeys(senders if receivers else (), memory.SENDS)

@@ -1,0 +1,1 @@
+"""Moves traffic off an FE's ports, for `forz drain`."""

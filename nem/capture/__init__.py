@@ -1,0 +1,1 @@
+"""forz capture: one stream of frames from the ports of many FEs."""
