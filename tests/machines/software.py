@@ -12,7 +12,7 @@ from tests.debian import ROOT
 from tests.machines import guide, images
 
 _BUILT_FROM = [
-    "ce", "fe", "forz", "nem", "transports", "packaging", "systemd",
+    "ce", "fe", "forz", "nem", "transports", "packaging", "systemd", "monitoring",
     "run", "hatch_build.py", "pyproject.toml", "LICENSE", "README.md", "docs", ".gitignore",
 ]  # fmt: skip
 
