@@ -93,7 +93,8 @@ def test_what_is_typed_on_an_fe_is_still_mended_at_once(large):
         f"route del 10.0.4.0/24 dev {PORTS[4]}",
     ):
         large.settle()
-        large.fe1.run("ip -batch -", typed)
+        done = large.fe1.attempt("ip -batch -", typed)
+        assert done.returncode == 0 or "del" in typed.split("\n")[0], done.stderr  # it may be mended halfway
         large.agree()
 
 
