@@ -80,7 +80,7 @@ class Guest:
 
     def __init__(self, name, hardware, disk, home, switch, taps):
         self.name, self.hardware = name, hardware
-        self._home, self._switch, self._taps = Path(home), switch, taps
+        self._home, self._switch, self.taps = Path(home), switch, taps
         self._agent = Agent(self._home / "agent")
         self._process = None
         self._files = self._home / "files"
@@ -95,7 +95,7 @@ class Guest:
         """Each has a slot of its own, since an igb takes a whole bus for its virtual functions."""
         for n in range(4):
             mac = (b"\x02" + self.name.encode().ljust(4)[:4] + bytes([n])).hex(":")
-            tap = self._taps.get(n)
+            tap = self.taps.get(n)
             cable = f"tap,ifname={tap},script=no,downscript=no" if tap else f"hubport,hubid={n}"
             yield from ("-netdev", f"{cable},id=eth{n}")
             yield from ("-device", f"pcie-root-port,id=slot{n},chassis={n + 1},hotplug=off")

@@ -9,7 +9,17 @@ _INSTALLED = (
 )
 _DEFAULTS = {"bookworm": "", "trixie": ",linux-sysctl-defaults"}
 """Debian's installer adds these as recommended packages."""
-_ON_OFFER = ["python3-venv", "nftables", "libnorm1", "libpcap0.8", "libbpf1", "frr", "bird2", "ethtool"]
+_ON_OFFER = [
+    "python3-venv",
+    "nftables",
+    "libnorm1",
+    "libpcap0.8",
+    "libbpf1",
+    "frr",
+    "bird2",
+    "ethtool",
+    "ifupdown",
+]
 _SMALL_INITRD = """
 mkdir -p "$1/etc/initramfs-tools/conf.d"
 echo MODULES=list >"$1/etc/initramfs-tools/conf.d/small"

@@ -44,6 +44,16 @@ class Site:
         guest.power_on()
         return guest
 
+    def replace(self, name, disk):
+        """With a new machine on the same cables."""
+        old = self.guests[name]
+        old.cut_power()
+        home = self._home / f"{name}-new"
+        guest = self.guests[name] = Guest(name, old.hardware, disk, home, self._switch, old.taps)
+        guest.power_on()
+        guest.await_boot()
+        return guest
+
     def on_each(self, work, names=None):
         """Does `work(guest)` on all of them at once."""
         with ThreadPoolExecutor() as pool:

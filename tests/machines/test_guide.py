@@ -1,5 +1,6 @@
 """docs/guide.md on four machines. The tests are one story: each takes the router as the last one left it."""
 
+import base64
 import socket
 
 import pytest
@@ -206,13 +207,21 @@ def test_the_package_is_upgraded_with_no_loss(site, ce):
     assert lost == []
 
 
+def has_its_vlan_and_firewall(ce):
+    eventually(lambda: "10.10.0.1/24" in ce.run("ip -n forz-ce1 address show dev fe2-eth3.10"), 300)
+    return "tcp dport 25 counter" in eventually(lambda: ce.run("forz ruleset"), 300)
+
+
 def test_the_fes_forward_through_a_power_cut_of_the_ce(site, ce):
+    ce.run(*GUIDE["Bring VLANs and the firewall back after a reboot"])
+    assert has_its_vlan_and_firewall(ce)
+    ce.run("sync")
     with site.pinging("h1", "h3") as lost:
         ce.cut_power()
         ce.power_on()
         ce.await_boot()
         steps.await_health(site)
-    assert lost == []
+    assert lost == [] and has_its_vlan_and_firewall(ce)
     eventually(lambda: "198.51.100.0/24" in ce.run("ip -n forz-ce1 route show proto ospf"), 300)
 
 
@@ -231,6 +240,27 @@ def test_an_fe_comes_back_after_a_power_cut(site, name, others):
     forwards_everywhere(site)
     eventually(lambda: site.hosts["h1"].pings("198.51.100.9"), 300)
     assert not any(map(is_plaintext, data_frames(site)))
+
+
+def test_dead_machines_are_replaced_from_the_backup(site, ce):
+    for_an_fe, for_the_ce = GUIDE["Replace a dead machine"]
+    ce.run(*GUIDE["Back up"])
+    backup = base64.b64decode(ce.run("base64 backup.tgz"))
+    steps.check_logs(site)
+    fe3 = site.replace("fe3", images.disk("trixie"))
+    install(fe3)
+    steps.copy_key(ce, fe3)
+    steps.start_daemon(fe3, GUIDE)
+    ce.run(for_an_fe)
+    with site.pinging("h1", "h3") as lost:
+        ce = site.replace("ce1", images.disk("trixie"))
+        install(ce)
+        ce.receive(backup, "backup.tgz")
+        ce.run(for_the_ce)
+        steps.await_health(site)
+    assert lost == [] and has_its_vlan_and_firewall(ce)
+    forwards_everywhere(site)
+    eventually(lambda: site.hosts["h1"].pings("198.51.100.9"), 300)
 
 
 def test_the_package_is_removed_only_from_a_stopped_machine(site):
