@@ -37,6 +37,7 @@ from ce.vifs.lanes import Lanes
 from ce.vifs.taps import Vifs
 from forz import naming
 from forz.linux import sysctl
+from forz.netlink.links import Link
 from forz.plugins import TRANSPORTS
 from forz.protocol import declared, messages, payload
 from forz.protocol.association import Joined, Left, Lost
@@ -183,8 +184,8 @@ class ControlElement:
                 self._fes.forget(fe)
             self._devices.set_label(CE, "")
 
-    def port_names(self) -> list[str]:
-        return [link.altname for link in self._devices.all() if naming.is_port(link.index)]
+    def ports(self) -> list[Link]:
+        return [link for link in self._devices.all() if naming.is_port(link.index)]
 
     def losses(self) -> list[Loss]:
         own, team = self._element.options.name, self._peers.team

@@ -154,8 +154,8 @@ class ForwardingElement:
     def status(self) -> dict[str, Any]:
         return self._commands.status()
 
-    def port_names(self) -> list[str]:
-        return [link.altname for link in self._ports.links.values()]
+    def ports(self) -> list[Link]:
+        return list(self._ports.links.values())
 
     def losses(self) -> list[Loss]:
         return []

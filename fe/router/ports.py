@@ -131,6 +131,10 @@ class Ports:
         if len({*self._records, *self._names}) > naming.MAX_PORTS:  # only now are numbers used again
             self._records = {name: each for name, each in self._records.items() if name in self._names}
         used = {record.number for record in self._records.values()}
+        for name, number in (self._element.options.assignment.numbers or {}).items():
+            if name not in self._records and number not in used and 0 < number <= naming.MAX_PORTS:
+                self._records[name] = _Record(number)
+                used.add(number)
         free = (number for number in itertools.count(1) if number not in used)
         for name in self._names:
             if name not in self._records:

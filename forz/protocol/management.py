@@ -56,6 +56,8 @@ class Assignment:
     """For a CE: `declared.Declared` as JSON."""
     allow_plaintext: bool | UnsetType = UNSET
     """It is no setting, since the release that it makes room for must be able to start with it stored."""
+    numbers: dict[str, Whole] | UnsetType = field(default=UNSET, compare=False)
+    """For an FE that replaces another: the number that each port has had, and that its VIF still has."""
 
     def public(self) -> "Assignment":
         """As announced. The declarations may be large and hold passwords, so a digest stands for them."""
@@ -156,6 +158,8 @@ class Announce:
     others: bytes | UnsetType = UNSET
     """Where more elements may be asked by unicast, as `greetings.pack` has them."""
     paths: Paths | UnsetType = UNSET
+    numbers: list[Whole] | UnsetType = UNSET
+    """Of each of the `ports`."""
 
     @property
     def encrypts(self) -> bool:

@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NoReturn, TypeVar
 
-from forz import __version__, state
+from forz import __version__, naming, state
 from forz.errors import ForzError
 from forz.linux import network, uplinks
 from forz.linux.devices import Devices
@@ -276,8 +276,10 @@ class Daemon(Generic[S]):
         element = self._element
         if not (element and self._role) or found.state != management.RUNNING:
             return found
+        ports = self._role.ports()
         return replace(
-            found, id=element.options.id, ne=element.options.ne, ports=self._role.port_names(),
+            found, id=element.options.id, ne=element.options.ne, ports=[each.altname for each in ports],
+            numbers=[naming.number_of(each.index) for each in ports],
             control=element.control.address, data=element.data.address,
             elements={each["name"]: each["state"] for each in self._role.status()["elements"]},
             encryption=element.secrecy.stance, paths=element.paths(),

@@ -20,6 +20,7 @@ from forz.linux.link_cache import LinkCache
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.mirror import kinds, sysctl
+from forz.netlink.links import Link
 from forz.protocol import neighbors, payload, reach, spots, treatment
 from forz.protocol.association import (
     Association,
@@ -87,8 +88,8 @@ class Role(Protocol[S]):
     def steering_changed(self) -> None:
         """The CEs, their services or the filters may have. `datapath.rules` has them."""
 
-    def port_names(self) -> list[str]:
-        """The altnames of its ports, or of its VIFs."""
+    def ports(self) -> list[Link]:
+        """Or its VIFs."""
 
     def losses(self) -> list[Loss]:
         """On the ways that only the role uses: those of the log."""

@@ -36,7 +36,9 @@ def apply(
     def orders(action: str) -> dict[str, Order]:
         return {
             name: Order(
-                action, router[name].assignment, careful=not router[name].allow_default_route or UNSET
+                action,
+                plan.assignment(name, router, known),
+                careful=not router[name].allow_default_route or UNSET,
             )
             for name in changed
         }

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from msgspec import UNSET
+
 from forz import naming
 from forz.errors import ForzError
 from forz.protocol.management import LIVE, RUNNING, Announce, Assignment
@@ -74,6 +76,16 @@ def fitted(router: Router, known: Mapping[str, Announce]) -> Router:
         name: replace(each, allow_plaintext=False) if name in unable else each
         for name, each in router.items()
     }
+
+
+def assignment(name: str, router: Router, known: Mapping[str, Announce]) -> Assignment:
+    """A blank FE may replace a dead one, whose VIFs keep their configuration only under the same numbers."""
+    ces = (each for each in known.values() if each.role == CE and not known[name].assignment.id)
+    held = {port: number for ce in ces for port, number in zip(ce.ports, ce.numbers or (), strict=False)}
+    numbers = {
+        port: held[full] for port in router[name].ports if (full := naming.altname(name, port)) in held
+    }
+    return replace(router[name].assignment, numbers=numbers or UNSET)
 
 
 def casualties(wanted: list[Change], known: Mapping[str, Announce]) -> list[str]:

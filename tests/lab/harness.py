@@ -289,9 +289,9 @@ class Rig:
         eventually(check, seconds)
 
     @contextlib.contextmanager
-    def traffic(self, source="h1", sink="h3", target="10.0.3.2", size=4):
+    def traffic(self, source="h1", sink="h3", target="10.0.3.2", size=4, pause=0.002):
         """Packets flow from before the block until after it, however short it is."""
-        stream = Stream(getattr(self, source), getattr(self, sink), target, size)
+        stream = Stream(getattr(self, source), getattr(self, sink), target, size, pause)
         try:
             stream.await_sending(10)
             yield stream
@@ -303,8 +303,8 @@ class Rig:
 class Stream:
     """Numbered UDP packets, about 500 a second, for an hour at most."""
 
-    def __init__(self, source, sink, target, size=4):
-        self.sent, self.received, self._size = 0, [], size
+    def __init__(self, source, sink, target, size=4, pause=0.002):
+        self.sent, self.received, self._size, self._pause = 0, [], size, pause
         self.arrivals = [time.monotonic()]
         self._sender = source.socket(family_of(target), socket.SOCK_DGRAM)
         self._sink = sink.socket(family_of(target), socket.SOCK_DGRAM)
@@ -316,7 +316,7 @@ class Stream:
         self._thread.start()
 
     def _run(self):
-        while not self._stopping.wait(0.002) and self.sent < 1_800_000:
+        while not self._stopping.wait(self._pause) and self.sent < 1_800_000:
             self._sender.sendto(self.sent.to_bytes(4).ljust(self._size), self._sink.getsockname())
             self.sent += 1
             self._collect()

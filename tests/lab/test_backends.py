@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import fcntl
+import io
 import itertools
 import os
 import random
@@ -10,15 +11,17 @@ import select
 import signal
 import socket
 import struct
+import subprocess
 
 import pytest
 from scapy.layers.inet import IP, UDP, IPOption_RR
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import ARP, Ether
+from scapy.utils import rdpcap
 
 from nem.bench.table import Prefix
 from tests.lab import bulk, lookups
-from tests.lab.harness import PORTS, SLOW_TO_START, becomes, eventually, standard
+from tests.lab.harness import FORZ, PORTS, SLOW_TO_START, becomes, eventually, standard
 from tests.lab.test_forwarding import transfer
 from tests.lab.test_mirroring import EVERYTHING, random_change
 
@@ -219,6 +222,13 @@ def test_bpf_uses_xdp_where_the_driver_has_it(build):
             sink.settimeout(10)
             os.write(cables[0], bytes(frame / IP(src="10.1.1.2", dst="10.0.3.2") / UDP(dport=9) / b"far"))
             assert sink.recv(9) == b"far"
+
+        eventually(crosses)
+        words = [*FORZ, "--socket", lab.ce.client.path, "capture", "fe1-t1", "fe1-t2", "-c2", "udp"]
+        capture = subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        lab.lab.processes.append(capture)
+        assert capture.stderr.readline() and crosses()
+        assert [each.ttl for each in rdpcap(io.BytesIO(capture.communicate(timeout=60)[0]))] == [9, 8]
 
         def crosses_with_no_tc():
             lab.fe1.attempt("tc qdisc del dev fe1-t1 clsact")

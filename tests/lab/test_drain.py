@@ -55,6 +55,21 @@ def with_ospf(tables):
     tables["host"]["far"]["frr"] = config({"eth1": 20, "eth2": 5}, "lo")
 
 
+def with_isis(tables):
+    def config(number, metrics, passive):
+        link = " ip router isis a\n isis network point-to-point\n isis hello-interval 1\n"
+        interfaces = "".join(
+            f"interface {name}\n{link} isis metric level-1 {n}\n" for name, n in metrics.items()
+        )
+        router = (
+            f"router isis a\n net 49.0001.0000.0000.000{number}.00\n is-type level-1\n lsp-gen-interval 1\n"
+        )
+        return f"{router}{interfaces}interface {passive}\n ip router isis a\n isis passive\n"
+
+    tables["ce"]["ce1"]["frr"] = config(1, {"fe1-p2": 20, "fe2-p1": 5}, "fe1-p1")
+    tables["host"]["far"]["frr"] = config(2, {"eth1": 20, "eth2": 5}, "lo")
+
+
 def with_bgp(tables):
     def config(own, other, last, network):
         peers = "".join(
@@ -85,7 +100,7 @@ def drain(lab, *words):
     return done.returncode, json.loads(done.stdout)
 
 
-@pytest.mark.parametrize("routing", [with_ospf, with_bgp])
+@pytest.mark.parametrize("routing", [with_ospf, with_isis, with_bgp])
 def test_no_packet_is_lost_over_drain_reboot_and_undrain(build, routing):
     tables = two_ways()
     routing(tables)

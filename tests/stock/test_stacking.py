@@ -1,5 +1,6 @@
 """VLANs, VRFs, bonds and bridges with VLANs run on the FEs."""
 
+import contextlib
 import json
 import signal
 import tomllib
@@ -123,6 +124,29 @@ def test_an_lacp_bond_prefers_near_members_and_outlasts_a_ce_and_a_cable(lab):
     lab.h2.ip("link set eth0 down")
     eventually(lambda: lab.h1.pings("192.0.2.2") and lab.h3.pings("192.0.2.2"))
     lab.ce.send(signal.SIGCONT)
+
+
+def test_a_drain_takes_an_fes_member_out_of_a_bond_with_no_loss(build):
+    lab = build(ce_flags=PATIENT, fe_flags=PATIENT)
+    bond(lab, "mode 802.3ad lacp_rate fast xmit_hash_policy layer3+4")
+    becomes(lambda: (bundled(lab.ce), bundled(lab.h2)), (2, 2))
+    eventually(lambda: lab.h3.pings("192.0.2.2") and lab.h2.pings("10.0.1.2"))
+    with contextlib.ExitStack() as stack:
+        streams = [stack.enter_context(lab.traffic("h2", "h1", "10.0.1.2", pause=0.05)) for _ in range(6)]
+        streams.append(stack.enter_context(lab.traffic("h1", "h2", "192.0.2.2", pause=0.05)))
+        done = lab.ce.forz("drain", "fe2")
+        assert done.returncode == 0, done
+        before = received(lab.h2, "eth1")
+        flood(lab.h3, "192.0.2.2")
+        assert received(lab.h2, "eth1") - before < 50
+        lab.fe2.stop()
+        lab.fe2.start()
+        eventually(lambda: lab.ce.status()["in_sync"], 120)
+        assert lab.ce.forz("undrain", "fe2").returncode == 0
+        becomes(lambda: (bundled(lab.ce), bundled(lab.h2)), (2, 2))
+        before = received(lab.h2, "eth1")
+        eventually(lambda: flood(lab.h3, "192.0.2.2") or received(lab.h2, "eth1") > before + 100)
+    assert [each.lost for each in streams] == [0] * 7
 
 
 def test_an_active_backup_bond_uses_one_member_at_a_time(lab):

@@ -43,6 +43,10 @@ class Edit:
     def key(self) -> str:
         return " / ".join((self.daemon, *self.context, self.setting))
 
+    def undoing(self, replaced: list[str]) -> list[str]:
+        """A neighbour must not be without its route-map even for a moment."""
+        return replaced if replaced and self.before else [f"no {self.line}", *replaced]
+
     def present(self, text: str) -> list[str]:
         """The lines of this setting in a daemon's configuration."""
         return [each for each in _block(text, self.context) if re.fullmatch(self.setting, each)]

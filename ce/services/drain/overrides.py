@@ -55,9 +55,7 @@ class Overrides:
         for key, made in ended.items():
             edit = made.edit
             if edit.line in edit.present(texts[edit.daemon]):  # or else the operator has changed it since
-                problems += await self._tell(
-                    edit.daemon, *edit.context, *(made.replaced or [f"no {edit.line}"])
-                )
+                problems += await self._tell(edit.daemon, *edit.context, *edit.undoing(made.replaced))
             del self._made[key]
         for daemon in {each.daemon for each in missing} | {each.edit.daemon for each in ended.values()}:
             for name in edits.unused_wrappers(await self._configurations.read(daemon, now=True)):

@@ -77,7 +77,7 @@ class DrainService(Service):
         return {"drain": self._set, "drain-further": self._further, "drained": self._tell}
 
     def warnings(self) -> list[str]:
-        if not self.drain.fes:
+        if not self._links:
             return self._overrides.problems[:5]
         old = (
             each
@@ -161,7 +161,7 @@ class DrainService(Service):
                         async for rows in self._context.reach.ask_lead("drained"):
                             for row in rows:
                                 self._adopt(payload.convert(Drain, row))
-            if self.drain.fes or self._overrides:
+            if self._links or self._overrides:
                 await self._edit_frr()
 
     async def _edit_frr(self) -> None:
