@@ -134,6 +134,8 @@ def test_a_drain_takes_an_fes_member_out_of_a_bond_with_no_loss(build):
     with contextlib.ExitStack() as stack:
         streams = [stack.enter_context(lab.traffic("h2", "h1", "10.0.1.2", pause=0.05)) for _ in range(6)]
         streams.append(stack.enter_context(lab.traffic("h1", "h2", "192.0.2.2", pause=0.05)))
+        lab.settle(120)  # the FEs have heard that LACP has let both members in
+        starts = [each.sent for each in streams]
         done = lab.ce.forz("drain", "fe2")
         assert done.returncode == 0, done
         before = received(lab.h2, "eth1")
@@ -146,7 +148,8 @@ def test_a_drain_takes_an_fes_member_out_of_a_bond_with_no_loss(build):
         becomes(lambda: (bundled(lab.ce), bundled(lab.h2)), (2, 2))
         before = received(lab.h2, "eth1")
         eventually(lambda: flood(lab.h3, "192.0.2.2") or received(lab.h2, "eth1") > before + 100)
-    assert [each.lost for each in streams] == [0] * 7
+    for stream, start in zip(streams, starts, strict=True):
+        assert set(range(start, stream.sent)) <= set(stream.received), stream.longest_gap()
 
 
 def test_an_active_backup_bond_uses_one_member_at_a_time(lab):
