@@ -45,14 +45,15 @@ def two_ways():
 
 
 def with_ospf(tables):
-    def config(costs, passive):
+    def config(number, costs, passive):
         interfaces = "".join(
             f"interface {name}\n{OSPF} ip ospf cost {cost}\n" for name, cost in costs.items()
         )
-        return f"{interfaces}interface {passive}\n ip ospf area 0\n ip ospf passive\nrouter ospf\n"
+        router = f"router ospf\n ospf router-id 10.0.2.{number}\n"
+        return f"{interfaces}interface {passive}\n ip ospf area 0\n ip ospf passive\n{router}"
 
-    tables["ce"]["ce1"]["frr"] = config({"fe1-p2": 20, "fe2-p1": 5}, "fe1-p1")
-    tables["host"]["far"]["frr"] = config({"eth1": 20, "eth2": 5}, "lo")
+    tables["ce"]["ce1"]["frr"] = config(1, {"fe1-p2": 20, "fe2-p1": 5}, "fe1-p1")
+    tables["host"]["far"]["frr"] = config(2, {"eth1": 20, "eth2": 5}, "lo")
 
 
 def with_isis(tables):
