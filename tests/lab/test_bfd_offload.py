@@ -54,7 +54,8 @@ def hold_through_monitoring_and_restarts(build, count):
     before = [falls(lab.ce), falls(lab.h3)]
     for _ in range(2):
         for _ in range(3):
-            assert all(each["control-packet-input"] for each in lab.ce.vtysh("show bfd peers counters"))
+            counted = lab.ce.vtysh("show bfd peers counters")
+            assert [each for each in counted if not each["control-packet-input"]] == []
         risen = rises(lab.ce)
         lab.ce.stop(signal.SIGKILL)
         assert up(lab.ce) == count

@@ -91,9 +91,7 @@ class Offload:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._poll(), _COUNTER_WAIT)
                 self._polled = time.monotonic()
-            return bfdd.counters(
-                identity, body, self._states.get(self._names.get(int.from_bytes(body[:4]), ""))
-            )
+            return bfdd.counters(identity, body, self._state_of(int.from_bytes(body[:4])))
         if kind in (bfdd.ADD, bfdd.DELETE):
             try:
                 self._note(bfdd.parse_session(body), is_wanted=kind == bfdd.ADD)
@@ -106,6 +104,12 @@ class Offload:
         async with self._telling:
             if self._is_confirmed:
                 await self._tell(self._place())
+
+    def _state_of(self, discriminator: int) -> BfdNews | None:
+        """Just after a restart bfdd has yet to name its sessions, but the FEs use its discriminators."""
+        if discriminator in self._names:
+            return self._states.get(self._names[discriminator])
+        return next((each for each in self._states.values() if each.discriminator == discriminator), None)
 
     def _note(self, request: Request, *, is_wanted: bool) -> None:
         discriminator = request.session.discriminator
