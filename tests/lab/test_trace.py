@@ -95,19 +95,8 @@ def receiver(lab, case):
 
 
 def check(lab, case):
-    words = (
-        "--from",
-        case.source,
-        "--port",
-        PORTS[1],
-        "--dport",
-        case.dport,
-        "--dscp",
-        case.dscp,
-        "--size",
-        case.size,
-    )
-    row = trace(lab, case.to, *words)[0]
+    details = {"destination_port": case.dport, "dscp": case.dscp, "size": case.size}
+    row, _ = lab.ce.client.stream("trace", address=case.to, source=case.source, port=PORTS[1], **details)
     is_lost = row["action"] == "drop" or row["neighbor"] == "silent"
     assert (None if is_lost else {PORTS[3]: "h3", PORTS[4]: "h4"}[row["port"]]) == case.host, (case, row)
     assert all(text in str(row[key]) for key, text in case.found.items()), (case, row)
@@ -137,7 +126,7 @@ def test_it_names_what_decides_and_packets_go_where_it_says(build, backend):
     assert "packets 1 " in lab.ce.forz("ruleset").stdout, "only the real packet is counted"
     for words, port in (
         (("--protocol", "gre"), PORTS[4]),
-        (("--protocol", "tcp", "--mark", "0x7"), PORTS[4]),
+        (("--protocol", "tcp", "--mark", "0x7", "--dscp", "ef", "--size", 99), PORTS[4]),
     ):
         assert {row["port"] for row in trace(lab, "198.51.100.9", "--from", "10.0.1.2", *words)} == {port}
 
