@@ -3,6 +3,7 @@
 import struct
 
 from forz import naming
+from forz.errors import malformed
 from forz.mirror.base import CHANGED, Key, Memory, Notice, Wrapped
 from forz.netlink import codec, describe, links
 from forz.netlink.codec import BRIDGE, U32
@@ -22,7 +23,10 @@ DUMP = IFINFO.pack(BRIDGE, 0, 0, 0, 0) + codec.attribute(29, U32.pack(4))
 def _vlans(packed: bytes) -> dict[int, int]:
     """The flags of each."""
     found, first = dict[int, int](), 0
-    for flags, vlan in (_INFO.unpack(each) for kind, each in codec.attribute_list(packed) if kind == _VLAN):
+    listed = [each for kind, each in codec.attribute_list(packed) if kind == _VLAN]
+    if any(len(each) != _INFO.size for each in listed):
+        raise malformed("a bridge port's VLAN has the wrong length")
+    for flags, vlan in map(_INFO.unpack, listed):
         first = first if flags & _LAST else vlan
         found |= dict.fromkeys(range(first, vlan + 1), flags & ~(_FIRST | _LAST))
     return found
