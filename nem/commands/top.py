@@ -106,7 +106,7 @@ def screen(old: Sample, new: Sample) -> list[str]:
     traffic: Columns = {title: functools.partial(_short, key) for key, (title, *_) in _RATES.items()}
     tables: dict[str, Columns] = {
         "elements": {**inspection.ELEMENTS, "ROUTES/s": functools.partial(_short, "routes_per_second")},
-        "fabric": {"FABRIC": "element", "INTERFACE": "interface", **traffic},
+        "fabric": {"FABRIC": "{element}:{interface}".format_map, **traffic},
         "ports": {**{name: PORTS[name] for name in ("PORT", "STATE", "CARRIER")}, **traffic},
     }
     lines = [line for key, columns in tables.items() for line in ("", *output.lines(columns, found[key]))]

@@ -27,6 +27,7 @@ from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.netlink import codec, links
 from forz.netlink.codec import INET
+from forz.protocol.management import Assignment
 from tests.lab import lookups
 from tests.lab.harness import PORTS, SLOW_TO_START, becomes, eventually, standard
 from tests.lab.test_team import team
@@ -172,7 +173,7 @@ def test_lro_is_off_while_a_port_is_in_the_router(bench, monkeypatch):
     bench.run("ip link add card type veth peer name far")
     network = SimpleNamespace(link=bench.devices.get(naming.LOOPBACK))
     disk = SimpleNamespace(load=lambda file: file.kind(), save=lambda *_: None)
-    options = SimpleNamespace(name="fe1", id=1)
+    options = SimpleNamespace(name="fe1", id=1, assignment=Assignment())
     element = SimpleNamespace(
         outer=Devices(bench.devices.netlink), options=options, disk=disk, control=network, data=network
     )
