@@ -86,7 +86,8 @@ class ControlElement:
         self._fes = fes = Fes(element, roster, vifs, feed)
         self._peers = peers = Peers(element, feed, fes)
         lanes = Lanes(devices, element.outer, element.data.address, element.datapath)
-        self._paths = Paths(element, feed, feed.watch, lanes, Injector(devices), lambda: peers.is_lead)
+        injector = Injector(devices, lambda: feed.watch.links)
+        self._paths = Paths(element, feed, feed.watch, lanes, injector, lambda: peers.is_lead)
         feed.watch.on_change = self._paths.update
         self._neighbors = Learnt(devices)
         self._daemons = Daemons(devices.netlink.namespace)

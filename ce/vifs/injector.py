@@ -8,6 +8,7 @@ import contextlib
 import errno
 import os
 import socket
+from collections.abc import Callable, Mapping
 
 from forz import naming
 from forz.linux import packet, sysctl, tap
@@ -15,6 +16,7 @@ from forz.linux.devices import Devices
 from forz.linux.redirects import Hook
 from forz.netlink import links
 from forz.netlink.codec import U32
+from forz.protocol.frames import OFFLOAD_BYTES
 
 _INDEX, _NAME = naming.HELPER_BASE + 2**24, "forz-in"
 """No port has the number 0, so no lane's relay has this index."""
@@ -23,8 +25,8 @@ _INDEX, _NAME = naming.HELPER_BASE + 2**24, "forz-in"
 class Injector:
     """A frame goes into a device of its own, with the index as its mark, where BPF redirects it."""
 
-    def __init__(self, devices: Devices) -> None:
-        self._devices = devices
+    def __init__(self, devices: Devices, known: Callable[[], Mapping[int, links.Link]]) -> None:
+        self._devices, self._known = devices, known
         self._socket: socket.socket | None = None
         self._tap: int | None = None
 
@@ -45,9 +47,16 @@ class Injector:
         self._socket = packet.sender(self._devices, _INDEX, offloads=True)
 
     def write(self, index: int, frame: bytes) -> None:
-        """On the socket thread. Raises OSError."""
+        """On the socket thread. Raises OSError.
+
+        A device also takes frames for the address of the port below it. Here there is none below, so a
+        unicast frame is given the device's own address.
+        """
         if not (sock := self._socket):
             raise OSError(errno.ENODEV, "there is no stacked device")
+        link = self._known().get(index)
+        if link and len(link.mac) == 6 and not frame[OFFLOAD_BYTES] & 1:
+            frame = frame[:OFFLOAD_BYTES] + link.mac + frame[OFFLOAD_BYTES + 6 :]
         sock.sendmsg([frame], [(socket.SOL_SOCKET, socket.SO_MARK, U32.pack(index))])
 
     def _close(self) -> None:

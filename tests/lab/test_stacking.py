@@ -181,6 +181,21 @@ def test_a_bridge_floods_once_learns_and_follows_a_host_that_moves(build, backen
             assert "ttl=63" in lab.h4.reply(target)
 
 
+@BOTH
+def test_a_host_that_knows_the_router_by_a_bridge_ports_address_still_reaches_it(build, backend):
+    """Hosts do so after the port has joined the bridge, and Linux takes their frames."""
+    lab = build(fe_flags=["--backend", backend])
+    make_lan(lab, 1)
+    lab.ce.ip("link set lan address 02:00:00:00:00:99")
+    lab.settle()
+    of_the_port = lab.ce.show("link show fe1-p1")[0]["address"]
+    for router in ("192.0.2.1", "2001:db8::1"):
+        lab.h1.ip(f"neigh replace {router} lladdr {of_the_port} dev eth0")
+        assert lab.h1.is_answered(router)
+        lab.h1.ip(f"neigh replace {router} lladdr 02:00:00:00:00:98 dev eth0")
+        assert not lab.h1.pings(router)
+
+
 def test_the_spanning_tree_breaks_a_loop_and_mends_a_cut(build):
     """h2 is a switch with a cable to each FE."""
 
