@@ -71,6 +71,8 @@ class Link(asyncio.Protocol):
                     self._on_event(self, event)
             except Notification as error:
                 self.session.close(error)
+        if self.session.is_holding:
+            self.listen(False)
         self._flush()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -93,7 +95,10 @@ class Link(asyncio.Protocol):
         self._flush()
 
     def confirm(self) -> None:
-        events = self.session.confirm(time.monotonic())
+        was_holding, events = self.session.is_holding, self.session.confirm(time.monotonic())
+        if events and was_holding:
+            asyncio.get_running_loop().call_soon(self.data_received, b"")
+            self.listen(True)
         self._flush()
         for event in events:
             self._on_event(self, event)

@@ -82,6 +82,11 @@ class Session:
     def has_theirs(self) -> bool:
         return self.theirs is not _NO_OPEN
 
+    @property
+    def is_holding(self) -> bool:
+        """Whether routes wait for us to accept the session. A plain bgpd would have done so by now."""
+        return len(self._unread) >= HEADER_BYTES and self._is_early(self._unread[18])
+
     def open(self, ours: Open) -> None:
         self.ours = ours
         self._outbox.append(ours.message())
@@ -128,7 +133,7 @@ class Session:
                     start, self._heard = found[-1], now
                     continue
                 kind, end = _header(data[start : start + HEADER_BYTES], self._longest)
-                if start + end > len(data):
+                if self._is_early(kind) or start + end > len(data):
                     break
                 body, start, self._heard = data[start + HEADER_BYTES : start + end], start + end, now
                 events += self._message(kind, body, now)
@@ -143,16 +148,20 @@ class Session:
         if kind == NOTIFICATION:
             self.received, self.state = Notification(body[0], body[1], body[2:]), CLOSED
             return []
-        if kind not in _EXPECTED[self.state] or (kind == OPEN and self.has_theirs):
-            raise Notification(messages.STATE_ERROR, 1 + list(_EXPECTED).index(self.state), bytes([kind]))
+        state = OPEN_CONFIRM if self.state == OPEN_SENT and self.has_theirs else self.state  # ours is late
+        if kind not in _EXPECTED[state]:
+            raise Notification(messages.STATE_ERROR, 1 + list(_EXPECTED).index(state), bytes([kind]))
         if kind == OPEN:
             self.theirs = Open.parse(body)
             self._agree()
             return [Progress()]
-        if self.state == OPEN_CONFIRM:
+        if state == OPEN_CONFIRM:
             self.is_accepted = True
             return self._establish() if self._has_confirmed else [Progress()]
         return [Refresh(messages.refresh_family(body))] if kind == REFRESH else []
+
+    def _is_early(self, kind: int) -> bool:
+        return self.is_accepted and self.state in (OPEN_SENT, OPEN_CONFIRM) and kind in (UPDATE, REFRESH)
 
     def _agree(self) -> None:
         if self.has_ours and self.has_theirs and self.state == OPEN_SENT:

@@ -59,7 +59,7 @@ def establish(sock: socket.socket) -> None:
     while _message(_KEEPALIVE) not in got:
         data = sock.recv(4096)
         if not data:
-            raise ConnectionResetError
+            raise ConnectionResetError("the router closed the connection")
         got += data
     sock.settimeout(None)
     threading.Thread(target=_discard, args=(sock,), daemon=True).start()

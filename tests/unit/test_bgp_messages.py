@@ -195,3 +195,24 @@ def test_an_aggregate_has_the_worst_origin_of_any_share():
             outbound.take(process, messages.announce(IPV4, path, [prefix]))
         outbound.output()
         assert outbound.sent[IPV4] == {prefix: max(paths)}
+
+
+def test_a_peer_may_send_its_routes_before_the_manager_has_answered():
+    """A plain bgpd answers at once, so a scripted peer need not wait for it."""
+    session, routes = Session(0.0), SAMPLES["bgp update"]
+    session.receive(SAMPLES["bgp open"] + routes, 0.0)
+    while session.receive(b"", 0.0):
+        pass
+    assert session.is_holding and not session.sent
+    session.open(OURS)
+    assert session.confirm(0.0) and not session.is_holding
+    [taken] = session.receive(b"", 0.0)
+    assert taken.data[taken.bounds[0] : taken.bounds[-1]] == routes
+
+
+@pytest.mark.parametrize("sent", [message(messages.KEEPALIVE), THEIRS.message() + SAMPLES["bgp update"]])
+def test_messages_out_of_order_end_the_session(sent):
+    session = Session(0.0)
+    session.receive(sent, 0.0)
+    session.receive(b"", 0.0)
+    assert session.sent.code == messages.STATE_ERROR
