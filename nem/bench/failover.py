@@ -18,7 +18,7 @@ from typing import Any
 from forz.errors import ForzError
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Monitor
-from forz.netlink import codec, routes
+from forz.netlink import routes
 from nem.bench import capture, plots, report, stage, traffic
 from nem.bench.report import Row
 from nem.bench.systems import TIMEOUT
@@ -199,7 +199,8 @@ class _Trial:
             notes, has_overflowed = monitor.read(10_000)
             if has_overflowed or not notes:
                 return len(self._table if has_overflowed else changed & self._table)
-            changed |= {Prefix(routes.destination(each), each[codec.BODY + 1]) for each in notes}
+            for route in map(routes.Route.parse, notes):
+                changed.add(Prefix(route.attributes.get(routes.DST, b""), route.dst_len))
 
     def _megabytes(self) -> int:
         """The most that a CE's daemon has ever had."""
