@@ -60,6 +60,8 @@ class Watch:
         """Called before FEs hear of a change."""
         self.on_settings: Callable[[], None] = lambda: None
         """Called when a change to the links has brought other sysctls."""
+        self.on_links: Callable[[], None] = lambda: None
+        """Called when a link has come or gone."""
         self._devices, self._source = known, source
         self._ipsec, self._srv6 = hooks.Ipsec(namespace), Srv6(namespace)
         self.monitors = [each for each in (self.rules.monitor, self._ipsec.monitor) if each]
@@ -159,7 +161,9 @@ class Watch:
             before = [(each.name, each.mtu) for each in self._followed()]
             self.links = {i: link for i, link in self._devices.known().items() if i < naming.HELPER_BASE}
             self._changed_links.clear()
-            stale |= _POLLED * (before != [(each.name, each.mtu) for each in self._followed()])
+            if before != [(each.name, each.mtu) for each in self._followed()]:
+                stale |= _POLLED
+                self.on_links()
         if stale & _POLLED:
             if self.settings.read(self._followed()):
                 self.on_settings()
