@@ -48,6 +48,8 @@ class Situation(NamedTuple):
     bgp_is_dead: bool = False
     bgp_is_out: bool = False
     """The session manager has given this CE's share to others, whatever routes its zebra still has."""
+    bgp_yields: bool = False
+    """A share is moving to or from this CE's process, which may lack a prefix's best path meanwhile."""
     is_visible: bool = False
     """Whether the copies are for BIRD to learn."""
     told_whole: frozenset[int] = frozenset()
@@ -82,7 +84,9 @@ class Choice(NamedTuple):
 
 def choose(now: Situation, entry: Entry, view: View) -> Choice:
     mine, is_orphan = _own_offer(now, entry, view)
-    rivals = {ce: offer for ce, offer in entry.offers if ce != now.ce} | ({now.ce: mine} if mine else {})
+    rivals = {ce: offer for ce, offer in entry.offers if ce != now.ce}
+    withheld = mine if mine and _yields(now, entry, mine, rivals) else None
+    rivals |= {now.ce: mine} if mine and not withheld else {}
     held = {ce for ce in rivals if ce in now.absent or ce == LEFTOVER or (ce == now.ce and is_orphan)}
     live = {ce: offer for ce, offer in rivals.items() if ce not in held}
     for ce in held:
@@ -95,7 +99,9 @@ def choose(now: Situation, entry: Entry, view: View) -> Choice:
     copies = {winner.copy(visible=now.is_visible)} if winner else set()
     if winner and first and first.way != winner.way:
         copies.add(winner.override(first.metric))
-    tell = _to_tell(now, view, winner, mine) if winner and best not in (now.ce, LEFTOVER) else None
+    tell = (
+        _to_tell(now, view, winner, mine or withheld) if winner and best not in (now.ce, LEFTOVER) else None
+    )
     is_contested = view.is_tracked or any(each.protocol != BGP for each in rivals.values())
     return Choice(
         Entry(entry.own, frozenset(copies), tuple(sorted(rivals.items())), is_orphan and bool(mine)),
@@ -130,6 +136,15 @@ def _own_offer(now: Situation, entry: Entry, view: View) -> tuple[Offer | None, 
     elif offer and view.is_known and first.protocol in now.told_whole - {zapi.KERNEL}:
         offer = offer._replace(distance=_UNKNOWN)
     return offer, False
+
+
+def _yields(now: Situation, entry: Entry, mine: Offer, others: dict[int, Offer]) -> bool:
+    """While a share moves, traffic keeps to the way of the process that had, or has, all the paths."""
+    if not now.bgp_yields or mine.protocol != BGP:
+        return False
+    before = entry.offer_of(now.ce)
+    ways = {each.way for ce, each in others.items() if each.protocol == BGP and ce not in now.swept}
+    return bool(ways) and mine.way not in ways and not (before and before.way == mine.way)
 
 
 def _gives_way(now: Situation, entry: Entry, ce: int, held: Offer, live: dict[int, Offer]) -> bool:

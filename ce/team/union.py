@@ -54,6 +54,8 @@ class Union:
 
     def change(self, **facts: Any) -> None:
         """Of the situation. Every prefix is then chosen for again, by `review`."""
+        if facts.get("bgp_yields"):  # that bears only on changes that are yet to come
+            self._situate(bgp_yields=True)
         self.wants_review |= self._situate(**facts)
 
     def notice(self, notes: list[bytes], lost: bool) -> bool:

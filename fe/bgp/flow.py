@@ -95,8 +95,8 @@ class Flow:
         outer, settled, more, self._pumping = self.outer, self._pool.settled, False, False
         if not outer.session.theirs.restart and time.monotonic() > self._updated + _NO_END_OF_RIB:
             self.inbound.complete |= set(outer.session.families)
-        for inner in list(self.inner.values()):
-            if inner.jobs and not inner.link.full:
+        for process, inner in list(self.inner.items()):
+            if inner.jobs and not inner.link.full and self._pool.is_prepared(process):
                 more = True
                 if (data := next(inner.jobs[0], None)) is None:
                     inner.jobs.popleft()

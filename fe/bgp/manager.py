@@ -50,7 +50,7 @@ class Manager:
         self.pool.hear(report)
         self._is_modern = report.is_modern
         self._follow()
-        return Verdict(self.pool.is_out(report.process))
+        return Verdict(self.pool.is_out(report.process), report.process in self.pool.yielding)
 
     def filters(self) -> list[Filter]:
         """None until a report has told which kind the router can take. A CE of 0.1.0 sends no reports."""
@@ -146,7 +146,10 @@ class Manager:
         if (ready, sole) != (self.shares.alive, self._sole):
             names = ", ".join(pool.processes[each].name for each in ([sole] if sole else ready))
             logging.getLogger("forz").info("BGP's routes are now shared among: %s", names or "nobody")
+            is_a_move = bool(self.shares.alive)
             gains, self._sole = self.shares.assign(ready, sole), sole
+            still_gaining = set() if pool.settled else pool.yielding & set(ready)
+            pool.set_yielding(gains.keys() | still_gaining if is_a_move else ())
             pool.unsettle(sum(len(flow.inbound) for flow in flows))
             for process, buckets in gains.items():
                 pool.processes[process].refusal = ""
@@ -155,13 +158,17 @@ class Manager:
         if any(flow.busy for flow in flows) or any(map(pool.holds_back, ready)):
             pool.busy_at = now
         calm = _SETTLE + _SETTLE_A_ROUTE * pool.moved / max(len(ready), 1)
-        if ready and not pool.settled and now > pool.busy_at + calm:
-            pool.settled, pool.moved = True, 0
-            losses = self.shares.settle()
-            for flow in flows:
-                flow.outbound.release()
-                for process, buckets in losses.items():
-                    flow.take_back(process, buckets)
+        if not ready or now <= pool.busy_at + calm:
+            return
+        losses = {} if pool.settled else self.shares.settle()
+        for flow in [] if pool.settled else flows:
+            flow.outbound.release()
+            for process, buckets in losses.items():
+                flow.take_back(process, buckets)
+        pool.set_yielding(losses)
+        pool.settled, pool.moved = True, pool.moved if losses else 0
+        if losses:
+            pool.busy_at = now
 
 
 def _merged(learnt: Settings | None, declared: BgpPeer | None) -> Settings:

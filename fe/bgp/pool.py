@@ -2,14 +2,14 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from fe.bgp.shares import Shares
 from forz.linux.namespace import Namespace
 from forz.protocol.neighbors import Neighbor, Report
 
-_IN_TRANSIT = 0.1
+_IN_TRANSIT, _TO_BE_TOLD = 0.1, 2.0
 
 
 @dataclass
@@ -38,6 +38,9 @@ class Pool:
         self.settled = False
         """Whether every process has had the time to install what it was last given."""
         self.moved, self.busy_at = 0, 0.0
+        self.yielding: set[int] = set()
+        """Those that are gaining or losing a share. Each peer's paths reach them at a pace of its own."""
+        self._told_by: dict[int, float] = {}
         self._registered: dict[int, Process] = {}
         self._heard: dict[int, Heard] = {}
 
@@ -50,6 +53,18 @@ class Pool:
         taken = time.monotonic() - report.age - _IN_TRANSIT
         self._heard[report.process] = Heard(report, taken, {e.settings.address: e for e in report.neighbors})
         self._sort()
+        if report.process in self._told_by:
+            self._told_by[report.process] = min(self._told_by[report.process], time.monotonic() + _IN_TRANSIT)
+
+    def set_yielding(self, processes: Collection[int]) -> None:
+        """Each hears of it in the answer to its next report."""
+        by = time.monotonic() + _TO_BE_TOLD
+        self.yielding = set(processes)
+        self._told_by = {n: self._told_by.get(n, by) for n in self.yielding & self._heard.keys()}
+
+    def is_prepared(self, process: int) -> bool:
+        """Whether a share may begin to move to it, or from it."""
+        return time.monotonic() >= self._told_by.get(process, 0.0)
 
     def reports(self) -> dict[int, Heard]:
         """Of the processes that can be asked, in order."""

@@ -76,6 +76,8 @@ class Report(msgspec.Struct, frozen=True, omit_defaults=True):
 class Verdict(msgspec.Struct, frozen=True):
     is_out: bool
     """The process has no share, and others have."""
+    yields: bool = False
+    """It is gaining or losing a share, so it has only some of a prefix's paths."""
 
 
 def write(report: Report) -> str:

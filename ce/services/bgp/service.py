@@ -57,7 +57,7 @@ class BgpService(Service):
             ]
         elif self._tasks and not self._config.managers:
             self.close()
-            self._join().change(is_sharded=False, bgp_is_out=False, bgp_is_dead=False)
+            self._join().change(is_sharded=False, bgp_is_out=False, bgp_is_dead=False, bgp_yields=False)
 
     def refresh(self) -> None:
         """With no manager there, a bgpd must not have the sessions to itself.
@@ -110,7 +110,7 @@ class BgpService(Service):
                     async for rows in self._reach.ask_lead("bgp-report", text=neighbors.write(report)):
                         for verdict in services.from_rows(Verdict, rows):
                             is_out = verdict.is_out
-                            routes.change(bgp_is_out=is_out)
+                            routes.change(bgp_is_out=is_out, bgp_yields=verdict.yields)
 
     async def _pass_on(self, text: str) -> Items:
         yield await self._reach.ask_one(self._managers()[0], "bgp-report", {"text": text}, 1)
