@@ -42,9 +42,9 @@ def up(file, name):
         forz("lab", "down", "--lab", name)
 
 
-def shipped(example, folder):
+def shipped(example, folder, edit=("", "")):
     name, file = unique_name(), folder / "lab.toml"
-    text = DEMO.with_name(f"{example}.toml").read_text()
+    text = DEMO.with_name(f"{example}.toml").read_text().replace(*edit)
     file.write_text(text.replace(f'name = "{example}"', f'name = "{name}"\ndead_interval = 20'))
     return up(file, name)
 
@@ -78,6 +78,18 @@ def test_traffic_leaves_a_path_whose_delay_has_risen(tmp_path):
         )
         lab("link", "fe2", "west", "--delay", "0")
         becomes(lambda: lab.ask("routes", "10.9.9.9")[0]["nexthops"][0]["dev"], "fe2-p1", 90)
+
+
+def test_a_links_latency_becomes_its_te_delay(tmp_path):
+    def microseconds():
+        shown = lab("exec", "ce1", "vtysh", "-c", "show interface fe2-p1")
+        return sum(map(int, re.findall(r"Link Delay Average: (\d+)", shown)))
+
+    with shipped("latency", tmp_path, ('feed = "cost"', 'feed = "te"')) as lab:
+        eventually(microseconds, 90)
+        lab("link", "fe2", "west", "--delay", "20")
+        eventually(lambda: 15_000 < microseconds() < 1_000_000, 90)
+        assert "ip ospf cost" not in lab("exec", "ce1", "vtysh", "-c", "show running-config")
 
 
 def test_the_ospf_ring_goes_round_a_stopped_fe_and_is_saved_as_it_runs(tmp_path):
