@@ -1,6 +1,5 @@
 """Feeds the CE's kernel to the replication leader, and decides how soon to read it."""
 
-import asyncio
 import logging
 import time
 from collections.abc import Callable, Iterable
@@ -21,7 +20,7 @@ from forz.runtime.element import Element
 from forz.runtime.worker import Worker
 
 _MIN_PAUSE, _MAX_PAUSE, _PAUSE_A_BYTE = 0.001, 0.05, 2e-6
-_MAX_DESCRIBED, _AFTER_A_LINK = 20, 0.1
+_MAX_DESCRIBED = 20
 
 
 def _lacking(members: Iterable[Profile]) -> dict[str, str]:
@@ -51,7 +50,6 @@ class Feed:
         delivery = Delivery(Log(element.envelope.run), element.send, element.publish, traits)
         self.leader = Leader(source, devices.label(CE), delivery, policy, watch.logged)
         self.leader.on_changes, watch.on_settings = self._changed, self.compare
-        watch.on_links = self._poll_soon
         source.has_old_fes = lambda: any(
             each.profile.role == FE and each.profile.lacks([sysctl.FEATURE])
             for each in element.members.values()
@@ -62,7 +60,6 @@ class Feed:
         self._worker = Worker(self.leader.step)
         self._burst_until, self._last_batch = 0.0, 0
         self._overflowing = self._has_stopped = False
-        self._early_poll: asyncio.TimerHandle | None = None
 
     def listen(self) -> None:
         for monitor in (self.source.monitor, *self.watch.monitors):
@@ -94,12 +91,6 @@ class Feed:
         self._has_stopped = True
         self._worker.stop()
         self._stop_listening()
-
-    def _poll_soon(self) -> None:
-        """Whoever makes a link often sets sysctls for it next."""
-        if self._early_poll:
-            self._early_poll.cancel()
-        self._early_poll = self._loop.call_later(_AFTER_A_LINK, self.poll)
 
     def _stop_listening(self) -> bool:
         removed = [self._loop.remove_reader(each) for each in (self.source.monitor, *self.watch.monitors)]

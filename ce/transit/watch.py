@@ -9,6 +9,7 @@ from ce.transit.rules import RulesetWatch
 from ce.transit.settings import ROUTES_IPV6_MULTICAST, Settings
 from ce.transit.stacks import Stacks
 from forz import naming
+from forz.linux import sysctl
 from forz.linux.link_cache import LinkCache
 from forz.linux.srv6 import Srv6
 from forz.mirror import address_label, kinds
@@ -26,8 +27,9 @@ from forz.protocol.treatment import ADDRESS_LABELS, LABELS, Gap, Treatment, Upda
 
 MAX_RULESET = 48 * 2**20
 _LINKS_A_POLL = 64
-_LINKS, _ADDRESSES, _ROUTING, _RULESET, _POLLED, _IPSEC = (1 << bit for bit in range(6))
+_LINKS, _ADDRESSES, _ROUTING, _RULESET, _POLLED, _IPSEC, _SYSCTLS = (1 << bit for bit in range(7))
 _ALL = 2**6 - 1
+"""But for the sysctls, which the comparison after a loss brings."""
 _BY_NOTE = {
     codec.NEWLINK: _LINKS, codec.NEWADDR: _ADDRESSES, codec.NEWRULE: _ROUTING, codec.NEWNEXTHOP: _ROUTING,
     codec.NEWNETCONF: _POLLED, codec.NEWROUTE: _ROUTING, **dict.fromkeys((QDISC, CLASS, FILTER), _LINKS),
@@ -59,12 +61,11 @@ class Watch:
         self.on_change: Callable[[], None] = lambda: None
         """Called before FEs hear of a change."""
         self.on_settings: Callable[[], None] = lambda: None
-        """Called when a change to the links has brought other sysctls."""
-        self.on_links: Callable[[], None] = lambda: None
-        """Called when a link has come or gone."""
+        """Called when a write, or a change to the links, has brought other sysctls."""
         self._devices, self._source = known, source
         self._ipsec, self._srv6 = hooks.Ipsec(namespace), Srv6(namespace)
-        self.monitors = [each for each in (self.rules.monitor, self._ipsec.monitor) if each]
+        self._writes = sysctl.Writes(namespace)
+        self.monitors = [each for each in (self.rules.monitor, self._ipsec.monitor, self._writes) if each]
         self._poller = select.poll()
         for monitor in self.monitors:
             self._poller.register(monitor, select.POLLIN)
@@ -115,6 +116,7 @@ class Watch:
         changed = self.settings.read(self._followed()) if thorough else self.settings.poll()
         before, self._polled = self._polled, self._poll()
         self._stale |= _POLLED * (changed or before != self._polled) | _LINKS * bool(self._changed_links)
+        self._stale |= _SYSCTLS * changed
         return changed or has_aged
 
     def _updates(self, notes: Sequence[bytes], lost: bool) -> list[Update]:
@@ -124,6 +126,9 @@ class Watch:
                 self._stale |= _LINKS * bool(Neighbor.parse(note).flags & OF_ITSELF)  # as a VXLAN device has
         self._stale |= _ALL * lost
         for descriptor, _ in self._poller.poll(0):
+            if descriptor == self._writes.fileno():
+                self._writes.clear()
+                self._stale |= _POLLED | _SYSCTLS
             for monitor, part in ((self._ipsec.monitor, _IPSEC), (self.rules.monitor, _RULESET)):
                 if monitor and monitor.fileno() == descriptor:
                     self._stale |= part
@@ -148,12 +153,14 @@ class Watch:
         if stale:
             self._read(stale)
         treatment, part = self._combine() if stale else self.treatment, self._judged.part
+        settings = self._source.settings() if stale & _SYSCTLS else None
         differs = part.items != self._sent or (self._must_resend and bool(part.items))
         ruleset, self._sent = part.pack() if differs else None, part.items
         self._stale, self._must_resend = 0, False
         before, self.treatment = self.treatment, treatment
         self.on_change()
-        return [Update(treatment, ruleset)] if ruleset is not None or treatment != before else []
+        is_news = ruleset is not None or treatment != before or settings
+        return [Update(treatment, ruleset, settings=settings)] if is_news else []
 
     def _read(self, stale: int) -> None:
         netlink = self._devices.netlink
@@ -161,9 +168,7 @@ class Watch:
             before = [(each.name, each.mtu) for each in self._followed()]
             self.links = {i: link for i, link in self._devices.known().items() if i < naming.HELPER_BASE}
             self._changed_links.clear()
-            if before != [(each.name, each.mtu) for each in self._followed()]:
-                stale |= _POLLED
-                self.on_links()
+            stale |= _POLLED * (before != [(each.name, each.mtu) for each in self._followed()])
         if stale & _POLLED:
             if self.settings.read(self._followed()):
                 self.on_settings()

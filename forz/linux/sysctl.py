@@ -1,6 +1,7 @@
 """Network sysctls, named by their path below /proc/sys/net."""
 
 import contextlib
+import ctypes
 import os
 import socket
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,7 +12,10 @@ from forz.linux.namespace import Namespace
 _ROOT = "/proc/sys/net"
 ROUTER = {"ipv4/ip_forward": "1", "ipv6/conf/all/forwarding": "1"}
 BRIDGE_FIREWALL = [f"bridge/bridge-nf-call-{each}tables" for each in ("ip", "ip6", "arp")]
-_MPLS = 28
+_MPLS, _IN_MODIFY = 28, 2
+_SHARED_FOLDERS = ["ipv4", "ipv6", "ipv6/icmp", "mpls"] + [
+    f"ipv{version}/conf/{each}" for version in (4, 6) for each in ("all", "default")
+]
 
 
 class Reader:
@@ -45,6 +49,30 @@ class Reader:
         finally:
             if len(self._open) > self._most:
                 os.close(self._open.pop(name))
+
+
+class Writes:
+    """Becomes readable when a sysctl of no single interface is written, by inotify.
+
+    It misses a write through another mount of /proc, and all if Linux refuses a watch. So poll as well.
+    """
+
+    def __init__(self, namespace: Namespace) -> None:
+        libc = ctypes.CDLL(None)
+        self._descriptor: int = libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
+        with namespace.entered():
+            for folder in _SHARED_FOLDERS:
+                libc.inotify_add_watch(self._descriptor, f"{_ROOT}/{folder}".encode(), _IN_MODIFY)
+
+    def __bool__(self) -> bool:
+        return self._descriptor >= 0
+
+    def fileno(self) -> int:
+        return self._descriptor
+
+    def clear(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            os.read(self._descriptor, 2**16)
 
 
 def _text(descriptor: int) -> str:

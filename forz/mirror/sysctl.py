@@ -1,8 +1,8 @@
 """Every network sysctl is in one of three classes: FEs copy it, it has no effect on transit, or it diverts.
 
 A name is a path below /proc/sys/net. One that is in no list diverts, once it differs from a new namespace's.
-Sysctls have no Netlink requests, so each comparison brings the values of all that are mirrored. A star in
-place of the interface gives the value for every port that is not named.
+Sysctls have no Netlink requests, so each comparison and each write brings the values of all that are
+mirrored. A star in place of the interface gives the value for every port that is not named.
 """
 
 import fnmatch

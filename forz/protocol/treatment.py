@@ -74,6 +74,8 @@ class Update:
     """All of the ruleset that FEs run, as nftables messages."""
     elements: bytes = b""
     """Changes to its sets."""
+    settings: dict[str, str] | None = None
+    """The sysctls, as in BEGIN. A comparison follows, but may have to wait for a pause in the changes."""
 
 
 @dataclass(frozen=True)

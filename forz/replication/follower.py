@@ -162,8 +162,8 @@ class Follower:
             elif entry.kind == EntryType.EXTENSIONS:
                 known = [each for each in codec.split(body) if kinds.is_known(each)]
                 self._change(b"".join(known), entry.effects)
-            elif entry.kind == EntryType.TREATMENT and self._treater:
-                self._treater.take(payload.decode(Update, body))
+            elif entry.kind == EntryType.TREATMENT:
+                self._update(payload.decode(Update, body))
             elif entry.kind == EntryType.BEGIN:
                 self._begin(payload.decode(Begin, body), now)
             elif entry.kind == EntryType.END and self._comparison:
@@ -177,6 +177,12 @@ class Follower:
             if self._detaching is None:  # or else this BEGIN comes again afterwards
                 self.inbox.done()
         return len(body) + 500
+
+    def _update(self, update: Update) -> None:
+        if self._treater:
+            self._treater.take(update)
+        if update.settings:
+            self._sink.configure(update.settings)  # the comparison that follows reports any refusal
 
     def _change(self, batch: bytes, effects: int) -> None:
         self._gate.check(batch)

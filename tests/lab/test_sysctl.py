@@ -4,8 +4,11 @@ import contextlib
 import os
 import subprocess
 
+from ce.kernel.source import KernelSource
+from ce.transit.watch import Watch
 from forz.linux import sysctl
 from forz.linux.devices import Devices
+from forz.linux.link_cache import LinkCache
 from forz.linux.namespace import Namespace
 from forz.linux.netlink import Netlink
 from forz.mirror.sysctl import mirrored
@@ -50,3 +53,19 @@ def test_netlink_shows_each_mirrored_sysctl_of_a_link_as_its_file_does():
                 shown = Devices(netlink).sysctls()["v0"]
                 assert {each: shown.get(pattern) for pattern, each in names.items() if each in files} == files
         assert changed > 50
+
+
+def test_a_write_to_a_shared_sysctl_is_logged_with_no_poll_and_one_in_another_namespace_is_not():
+    with (
+        contextlib.closing(Namespace.anonymous()) as space,
+        contextlib.closing(Namespace.anonymous()) as other,
+    ):
+        devices = LinkCache(Netlink(space))
+        source = KernelSource(devices, 2**20)
+        Watch(devices, source)
+        source.changes()
+        for name in ("ipv4/conf/all/arp_ignore", "ipv6/fib_multipath_hash_policy"):
+            sysctl.require(other, {name: "2"})
+            assert not source.changes().updates
+            sysctl.require(space, {name: "2"})
+            assert [each.settings[name] for each in source.changes().updates] == ["2"]

@@ -6,6 +6,7 @@ from forz.mirror.effect import Effect
 from forz.protocol import payload
 from forz.protocol.envelope import Type
 from forz.protocol.messages import Ack, Begin, Block, Blocks, End, Fetch, Probe
+from forz.protocol.treatment import Update
 from forz.replication.follower import Follower
 from forz.replication.image import Image, pack_digests
 from forz.replication.log import EntryType, Log
@@ -136,3 +137,11 @@ def test_an_entry_waits_for_the_gap_before_it_and_a_probe_shows_a_lost_tail(scri
     script.give(Type.PROBE, payload.encode(Probe(EPOCH, 4, 1)))
     ack = payload.decode(Ack, script.sent[Type.ACK][-1])
     assert (ack.installed, ack.missing, ack.probe, script.held) == (1, [2, 4], 1, {1})
+
+
+def test_a_sysctl_is_adopted_without_waiting_for_a_comparison(script):
+    adopted = []
+    script.kernel.configure = adopted.append
+    script.write(EntryType.TREATMENT, payload.encode(Update()))
+    script.write(EntryType.TREATMENT, payload.encode(Update(settings={"ipv4/conf/all/arp_ignore": "1"})))
+    assert adopted == [{"ipv4/conf/all/arp_ignore": "1"}]
