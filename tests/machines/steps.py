@@ -1,9 +1,13 @@
 """What an operator does with a guide, on the machines that it names."""
 
+import re
+
 from tests.lab.harness import eventually
 from tests.lab.logs import errors_in
 from tests.machines import software
 from tests.machines.guest import PATIENCE, Guest
+
+_NO_CARD_YET = re.compile(r"forz-[cf]e: eth[12] is neither a subnet nor an interface here")
 
 
 def unit(guest):
@@ -57,5 +61,9 @@ def await_health(site):
 
 
 def check_logs(site):
-    errors = {name: errors_in(guest.journal()) for name, guest in site.guests.items()}
+    """A boot may start a daemon before its cards' driver. It then exits, and systemd tries again."""
+    errors = {
+        name: [each for each in errors_in(guest.journal()) if not _NO_CARD_YET.match(each)]
+        for name, guest in site.guests.items()
+    }
     assert not any(errors.values()), errors
