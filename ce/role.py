@@ -14,6 +14,7 @@ from ce.feed import Feed
 from ce.fes import Fes
 from ce.frr.configuration import Configurations
 from ce.frr.daemons import Daemons
+from ce.kernel import indexes
 from ce.kernel.learnt import Learnt
 from ce.kernel.source import KernelSource
 from ce.paths import Paths
@@ -71,6 +72,7 @@ class ControlElement:
         self._devices = devices = element.open_router()
         if not devices.label(CE):  # later it is the operator's to switch off
             sysctl.require(devices.netlink.namespace, sysctl.ROUTER)
+            indexes.skip_the_lowest(devices.netlink)
         devices.set_up(naming.LOOPBACK)
         source = KernelSource(devices, settings.netlink_buffer)
         vifs = Vifs(devices, source, element.datapath, element.failures)

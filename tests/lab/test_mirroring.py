@@ -221,6 +221,15 @@ def test_what_an_fe_cannot_take_is_shown_with_the_kernels_reason(lab):
     lab.agree()
 
 
+def test_devices_that_a_module_puts_on_an_fe_take_no_index_of_the_ces(lab):
+    """Like gre0 and its eight kin, these get the lowest free indexes."""
+    lab.fe1.ip(*["link add type veth"] * 5)
+    lab.ce.ip("link add mgmt0 up type veth peer name mgmt1", "route add 198.18.0.0/24 dev mgmt0")
+    lab.settle()
+    assert "mgmt0" in lab.fe1.run("ip route show 198.18.0.0/24")
+    assert "veth" not in lab.ce.run("ip -brief link show")
+
+
 @pytest.mark.shared_lab
 def test_sysctls_that_decide_forwarding_follow_the_ce(lab):
     settings = {
