@@ -1,5 +1,6 @@
 """Finds the port and the addresses that a BFD session is sent with."""
 
+import functools
 import ipaddress
 from collections.abc import Mapping
 
@@ -14,7 +15,7 @@ from forz.protocol.declared import MICRO, MULTIHOP, BfdSession
 
 
 class LinkFinder:
-    """For one pass over the sessions: it reads the addresses and the neighbours once."""
+    """For one pass over the sessions: it reads the addresses, and reads and resolves each neighbour, once."""
 
     def __init__(self, lookups: Lookups, ports: Mapping[int, Link]) -> None:
         self.is_resolving = False
@@ -22,6 +23,7 @@ class LinkFinder:
         self._lookups, self._ports = lookups, ports
         self._addresses = {port: list(map(Address.parse, held)) for port, held in lookups.addresses().items()}
         self._macs = {(each.index, each.address): each.mac for each in lookups.neighbors() if each.valid}
+        self._resolve = functools.cache(lookups.resolve)
 
     def place(self, session: BfdSession, before: Placed | None, *, is_up: bool) -> Placed | None:
         peer = ipaddress.ip_address(session.peer).packed
@@ -35,7 +37,7 @@ class LinkFinder:
         source = ipaddress.ip_address(session.local).packed if session.local else self._source(port, peer)
         mac, link = self._macs.get((port, neighbor), b""), self._ports.get(port)
         if link and session.kind != MICRO and (session.kind == MULTIHOP or not is_up):
-            self._lookups.resolve(Neighbor(INET if len(neighbor) == 4 else INET6, port, neighbor))
+            self._resolve(Neighbor(INET if len(neighbor) == 4 else INET6, port, neighbor))
             self.is_resolving |= not mac and link.carrier
         if is_up and not source:  # a backend that has just restarted has no addresses yet
             return before

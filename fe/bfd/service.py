@@ -3,7 +3,7 @@
 import asyncio
 import dataclasses
 import ipaddress
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import msgspec
 
@@ -29,6 +29,8 @@ from forz.runtime.worker import Worker
 
 _SOON, _LATER = 0.2, 2.0
 _MAX_WARNINGS = 5
+_SLICE = 64
+"""The sessions that are placed at a time. A multihop one takes several questions to the kernel."""
 _MANY = 50
 """With more sessions than this, only some of their changes are logged."""
 Avoid = Callable[[list[Detour], set[int]], None]
@@ -50,7 +52,10 @@ class BfdService(Service):
         """What the engine has been told, if that is known."""
         self._news: list[BfdNews] = []
         self._warned: list[str] = []
-        self._worker = Worker(self._place)
+        self._worker = Worker(self._step)
+        self._pass: Iterator[float] = iter(())
+        self._is_stale = False
+        """Whether something has changed since the present pass began."""
         engine.follow(self._heard, self._engine_started)
 
     def configure(self, assigned: Assigned) -> None:
@@ -69,6 +74,7 @@ class BfdService(Service):
 
     def refresh(self) -> None:
         if self._engine.wanted or self._elsewhere or self._intake.is_open:
+            self._is_stale = True
             self._worker.wake()
 
     def commands(self) -> dict[str, Command]:
@@ -97,7 +103,7 @@ class BfdService(Service):
     def _engine_started(self) -> None:
         self._placed, self._lldp = {}, None
         self._engine.send(messages.KeepSessions(list(self._wanted), list(self._elsewhere)))
-        self._worker.wake()
+        self.refresh()
 
     def _is_elsewhere(self, session: BfdSession) -> bool:
         """Every FE hears of a multihop session, since its packets may arrive at any."""
@@ -105,11 +111,22 @@ class BfdService(Service):
             session.kind == MULTIHOP and (session.fe or self._context.options.id) != self._context.options.id
         )
 
-    def _place(self, now: float) -> float:
+    def _step(self, now: float) -> float:
+        if (pause := next(self._pass, None)) is None:
+            self._pass, self._is_stale = self._place(), False
+            pause = next(self._pass)
+        return now if self._is_stale else now + pause
+
+    def _place(self) -> Iterator[float]:
+        """One pass over the sessions. After each slice it gives the time until the next."""
         ports = self._context.ports()
         self._devices = self._own_links() if self._wanted or self._elsewhere else dict(ports)
         finder = LinkFinder(self._context.lookups, self._devices)
-        for key, session in self._wanted.items():
+        for count, key in enumerate(list(self._wanted), 1):
+            if not count % _SLICE:
+                yield 0
+            if not (session := self._wanted.get(key)):
+                continue
             is_up = key in self._states and self._states[key].state == "up"
             placed = finder.place(session, self._placed.get(key), is_up=is_up)
             if placed and placed != self._placed.get(key):
@@ -124,7 +141,7 @@ class BfdService(Service):
         if (lldp := Lldp(self._system, listed) if self._system else Lldp()) != self._lldp:
             self._lldp = lldp
             self._engine.send(messages.SetLldp(lldp))
-        return now + (_SOON if finder.is_resolving else _LATER) * (1 + len(self._wanted) / 200)
+        yield (_SOON if finder.is_resolving else _LATER) * (1 + len(self._wanted) / 200)
 
     def _relays(self) -> dict[str, list[BfdSession]]:
         """By the name of a port of the FE that runs them."""

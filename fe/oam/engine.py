@@ -30,6 +30,8 @@ from forz.runtime import logs
 _MANY, _TICK, _TICKS_A_SESSION = 32, 0.0005, 1 / 400
 """With more sessions than this, the loop runs by the tick and not by the packet, to make batches."""
 _CHORES, _STALL = 8, 0.002
+_CHORES_SHARE = 0.1
+"""Of a long turn of the loop, so that an overloaded engine still answers."""
 _REST = 0.8
 """The most of a core that it takes at real-time priority, so that a flood cannot starve the machine."""
 
@@ -101,7 +103,7 @@ class Engine:
                 self._ip.send_echoes(now)
             if now >= self._next_round:
                 self._round(now)
-            self._work()
+            self._work(time.monotonic() + (time.monotonic() - now) * _CHORES_SHARE)
             wake = min(self.driver.timers.next_deadline(), self._ip.next_echo, self._next_round)
             wake = min(wake, self._around.next_deadline)
             wake = max(wake, min(self._excused, now + _TICK))
@@ -179,13 +181,16 @@ class Engine:
             self._chores.append(self._ip.reconsider())
         return wake if wake < math.inf else now
 
-    def _work(self) -> None:
-        for _ in range(min(_CHORES, len(self._changed))):
-            del self._changed[key := next(iter(self._changed))]
-            self._describe(key)
-        for _ in range(_CHORES):
-            if self._chores and next(self._chores[0], "done") is not None:
-                self._chores.popleft()
+    def _work(self, until: float) -> None:
+        while self._changed or self._chores:
+            for _ in range(min(_CHORES, len(self._changed))):
+                del self._changed[key := next(iter(self._changed))]
+                self._describe(key)
+            for _ in range(_CHORES):
+                if self._chores and next(self._chores[0], "done") is not None:
+                    self._chores.popleft()
+            if time.monotonic() > until:
+                return
 
     def _take(self, line: bytearray) -> Iterator[None]:
         """An order that fails must not end the sessions that run."""
