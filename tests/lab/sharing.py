@@ -23,6 +23,7 @@ from tests.lab.harness import eventually, running
 _STATUS_FIELDS = ("name", "state", "routes", "stale", "refused", "errors", "warnings", "services", "keys")
 _NO_ICMP_LIMIT = "sysctl -w net.ipv4.icmp_ratelimit=0 net.ipv6.icmp.ratelimit=0"
 """Nothing refills the limit's buckets, so one test could use up the next one's ICMP errors."""
+_STAT, _HAS_ONLY_FORKED = re.compile(r"\d+ \((.*)\) (\S) (\d+)(?: \S+){4} (\d+)", re.S), 0x40
 
 
 class NotRestored(UserWarning):
@@ -36,8 +37,8 @@ class SharedLab:
             self._nodes = {node.name: node for node in rig.lab.nodes}
             self._mirrors = {fe.name for fe in rig.fes}
             rig.ce.run(_NO_ICMP_LIMIT)
-            self._namespaces, self._daemons = eventually(self._at_rest, 60)
-            self._processes, self._spawned = self._read_processes(), len(rig.lab.processes)
+            self._namespaces, self._daemons, self._processes = eventually(self._at_rest, 60)
+            self._spawned = len(rig.lab.processes)
             self.close = stack.pop_all().close
 
     def _at_rest(self):
@@ -46,8 +47,9 @@ class SharedLab:
         for port in rig.lab.spec.interfaces(rig.ce.name):
             assert rig.ce.run(f"ip -6 address show dev {port} scope link -tentative")
         assert rig.ce.client.call("verify")["agree"]
-        daemons = self._read_daemons()
-        return all(each["in_sync"] for each in daemons.values()) and (self._read_namespaces(), daemons)
+        processes, daemons, namespaces = self._read_processes(), self._read_daemons(), self._read_namespaces()
+        assert all(each["in_sync"] for each in daemons.values())
+        return processes == self._read_processes() and (namespaces, daemons, processes)
 
     def _read_namespaces(self):
         return {name: state.read(node) for name, node in self._nodes.items()}
@@ -68,18 +70,19 @@ class SharedLab:
     def _read_processes(self):
         """Those in the lab's namespaces that are not stopped, and how each daemon would be started.
 
-        A daemon's nft comes and goes.
+        A daemon visits other namespaces. Its nft comes and goes, and has the daemon's name until it execs.
         """
         inodes = {node.path.stat().st_ino for node in self._nodes.values() if node.path.exists()}
-        pids = set()
+        elements = [each.element for each in self.rig.elements.values()]
+        daemons, found = {each.process.pid for each in elements if each.process}, {}
         for process in Path("/proc").glob("[0-9]*"):
             with contextlib.suppress(OSError):
-                inside = (process / "ns/net").stat().st_ino in inodes
-                if inside and not re.search(
-                    "^(State:\tT|Name:\tnft$)", (process / "status").read_text(), re.M
-                ):
-                    pids.add(process.name)
-        return inodes, pids, [list(each.element.arguments) for each in self.rig.elements.values()]
+                is_ours = (process / "ns/net").stat().st_ino in inodes or int(process.name) in daemons
+                name, run_state, parent, flags = _STAT.match((process / "stat").read_text()).groups()
+                is_passing = name == "nft" or (int(parent) in daemons and int(flags) & _HAS_ONLY_FORKED)
+                if is_ours and run_state != "T" and not is_passing:
+                    found[process.name] = name
+        return inodes, found, [list(each.arguments) for each in elements]
 
     def reset(self, seconds=15.0):
         """Returns whether the lab is as it began."""
@@ -87,7 +90,8 @@ class SharedLab:
             process = self.rig.lab.processes.pop()
             process.kill()
             process.wait()
-        if self._read_processes() != self._processes:
+        if all((found := self._read_processes()) != self._processes for _ in range(3)):
+            print(f"the shared lab has {found}, and had {self._processes}")
             return False
         try:
             eventually(self._restore, seconds)

@@ -52,6 +52,7 @@ def test_what_frr_is_told_acts_on_the_outside_session(build):
     source = peer(lab, 2, to_us.format(2) + " neighbor 10.0.2.1 password first", PREFIXES)
     listener = peer(lab, 3, to_us.format(3))
     becomes(lambda: heard(listener), set(PREFIXES))
+    dropped = session(listener)["connectionsDropped"]  # both ends connect, and a collision can count
     assert session(source)["bgpTimerHoldTimeMsecs"] == 60_000
     assert session(source)["neighborCapabilities"]["extendedMessage"] == "advertisedAndReceived"
     eventually(lambda: all(shares(lab) or [0]))
@@ -69,7 +70,7 @@ def test_what_frr_is_told_acts_on_the_outside_session(build):
     configure(lab, "no neighbor 10.0.2.2")
     becomes(lambda: [each["peer"] for each in lab.ce1.client.call("bgp")["sessions"]], ["10.0.3.2"])
     ends_with("0603")
-    assert session(listener)["connectionsDropped"] == 0
+    assert session(listener)["connectionsDropped"] == dropped
     configure(lab, "bgp shutdown")
     eventually(lambda: session(listener).get("lastErrorCodeSubcode") == "0602")
 
@@ -83,6 +84,7 @@ def test_unnumbered_peers_are_sharded_and_what_cannot_be_is_served_whole(build):
     peer(lab, 2, unnumbered.format("eth0"), PREFIXES)
     listener = peer(lab, 3, unnumbered.format("eth0"))
     becomes(lambda: heard(listener), set(PREFIXES), 90)
+    dropped = session(listener)["connectionsDropped"]
     eventually(lambda: all(shares(lab) or [0]))
     becomes(lambda: [e["via"]["host"][:4] for e in lab.fe1.show("route show proto bgp")], ["fe80"] * 16)
 
@@ -95,7 +97,7 @@ def test_unnumbered_peers_are_sharded_and_what_cannot_be_is_served_whole(build):
     becomes(lambda: shares(lab), [1, 0])
     configure(lab, "no neighbor 10.0.4.2")
     eventually(lambda: all(shares(lab) or [0]))
-    assert (session(listener)["connectionsDropped"], heard(listener)) == (0, set(PREFIXES))
+    assert (session(listener)["connectionsDropped"], heard(listener)) == (dropped, set(PREFIXES))
 
 
 @pytest.mark.parametrize("seed", [1])
