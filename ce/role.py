@@ -72,7 +72,7 @@ class ControlElement:
         self._devices = devices = element.open_router()
         if not devices.label(CE):  # later it is the operator's to switch off
             sysctl.require(devices.netlink.namespace, sysctl.ROUTER)
-            indexes.skip_the_lowest(devices.netlink)
+            indexes.skip_the_lowest(devices)
         devices.set_up(naming.LOOPBACK)
         source = KernelSource(devices, settings.netlink_buffer)
         vifs = Vifs(devices, source, element.datapath, element.failures)

@@ -8,8 +8,9 @@ from collections.abc import Callable
 from ce.feed import Feed
 from ce.fes import Fes
 from ce.peers import Peers
-from forz.errors import ForzError
+from forz.errors import ForzError, explain
 from forz.linux.devices import Devices
+from forz.linux.netlink import TornDump
 from forz.protocol.messages import Outcome
 from forz.runtime import views
 from forz.runtime.api import Command, Items
@@ -91,11 +92,18 @@ class Checks:
     async def _take_in(self, timeout: float) -> None:
         """Log all that has been done to the kernel so far."""
         deadline, team = time.monotonic() + timeout, self._peers.team
-        self._feed.poll(thorough=True)
-        while (more := self._leader.record(time.monotonic())) or (team and not team.is_at_rest):
-            if time.monotonic() > deadline:
+        while True:
+            try:
+                self._feed.poll(thorough=True)
+                while (more := self._leader.record(time.monotonic())) or (team and not team.is_at_rest):
+                    if time.monotonic() > deadline:
+                        break
+                    await asyncio.sleep(0 if more else 0.005)
                 break
-            await asyncio.sleep(0 if more else 0.005)
+            except TornDump as error:
+                if time.monotonic() > deadline:
+                    raise ForzError(explain(error)) from None
+                await asyncio.sleep(0.2)
         self._feed.wake()
 
     def _is_behind(self, fe: int, is_done: bool) -> bool:

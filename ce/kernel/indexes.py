@@ -6,20 +6,19 @@ Each machine loads its modules at another time, and an FE needs the CE's indexes
 
 import contextlib
 
-from forz.linux.netlink import Netlink
+from forz.linux.devices import Devices
 from forz.netlink import codec, links
 from forz.netlink.codec import U32
 
 _PAIRS = 8
 """Linux has nine such devices."""
-_GROUP = {links.GROUP: U32.pack(links.HELPER_GROUP + 1)}
+_GROUP = links.HELPER_GROUP + 1
 
 
-def skip_the_lowest(netlink: Netlink) -> None:
+def skip_the_lowest(devices: Devices) -> None:
     """Linux counts upwards, so it is enough to make some devices and delete them."""
-    pair = _GROUP | {links.LINKINFO: links.info("veth", {})}
+    pair = {links.GROUP: U32.pack(_GROUP), links.LINKINFO: links.info("veth", {})}
     with contextlib.suppress(OSError):  # with no veth, a clash is reported when it happens
         for _ in range(_PAIRS):
-            netlink.ask(links.request(codec.NEWLINK, 0, pair, mode=codec.CREATE))
-    with contextlib.suppress(OSError):
-        netlink.ask(links.request(codec.DELLINK, 0, _GROUP))
+            devices.netlink.ask(links.request(codec.NEWLINK, 0, pair, mode=codec.CREATE))
+    devices.delete_group(_GROUP)

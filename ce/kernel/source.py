@@ -18,11 +18,11 @@ from forz.netlink.links import MAX_MTU, Link
 from forz.netlink.routes import Route
 from forz.netlink.stacking import is_buildable
 from forz.protocol.treatment import Update
-from forz.replication.capture import Capture
+from forz.replication.capture import Capture, is_other
 from forz.replication.image import Image
 from forz.replication.table import Changes
 
-_SLICE = 4000
+_SLICE, _BURST = 4000, 400
 _MAX_BACKLOG = 200_000
 
 _MTU6 = "ipv6/conf/*/mtu"
@@ -41,9 +41,12 @@ class KernelSource(KernelTable):
         self._capture = Capture([devices.netlink.port], self._see)
         self.uses, self._lifetimes, self.on_shape = Uses(), Lifetimes(devices.netlink), self._capture.see
         self.on_others: Callable[[Sequence[bytes], bool], Sequence[Update]] = lambda notes, lost: ()
-        """Told of the notifications that are not about routes. It gives what must be logged before them."""
+        """Told of the notifications that are not about routes, in a burst of them ahead of their turn.
+        It gives what must be logged before them."""
         self._renewals: list[bytes] = []
         self._backlog: deque[bytes] = deque()
+        self._foretold = 0
+        """How many of the backlog's first notifications `on_others` has had."""
         self.on_notes: Callable[[list[bytes], bool], bool] | None = None
         """Also told of each slice of notifications, and whether any were lost. True if it has caused more."""
         self._lens: Lens | None = None
@@ -57,8 +60,11 @@ class KernelSource(KernelTable):
             changes.updates, changes.more = self.on_others((), False), True
             self._unlogged = None
             return changes
+        is_foretold = self._foretold > 0
         if self._backlog:
-            notes, more = [self._backlog.popleft() for _ in range(min(_SLICE, len(self._backlog)))], True
+            count = min(_SLICE, self._foretold or len(self._backlog))
+            notes, more = [self._backlog.popleft() for _ in range(count)], True
+            self._foretold -= count * is_foretold
         else:
             notes = self._read(_SLICE)
             more = len(notes) == _SLICE
@@ -81,9 +87,18 @@ class KernelSource(KernelTable):
             self._lost = more  # the kernel goes on dropping, and says no more, until the queue is empty
             self._capture.overflowed()
         self._unlogged = changes
-        changes.updates = self.on_others(changes.others, bool(changes.effects & Effect.LOST))
+        changes.updates = self.on_others((), False) if is_foretold else self._tell_others(changes)
         self._unlogged = None
         return changes
+
+    def _tell_others(self, changes: Changes) -> Sequence[Update]:
+        """Whoever is told reads every link again. Once for each slice, that would cost a burst's square."""
+        others = list(changes.others)
+        if changes.more and len(others) > _BURST:
+            self._backlog += self._read(_MAX_BACKLOG - len(self._backlog))
+            self._foretold = len(self._backlog)
+            others += filter(is_other, self._backlog)
+        return self.on_others(others, self._lost or bool(changes.effects & Effect.LOST))
 
     def show_as(self, lens: Lens) -> None:
         """From the next notification on, and from the next survey."""

@@ -64,8 +64,16 @@ class Watch:
         """Called when a write, or a change to the links, has brought other sysctls."""
         self._devices, self._source = known, source
         self._ipsec, self._srv6 = hooks.Ipsec(namespace), Srv6(namespace)
-        self._writes = sysctl.Writes(namespace)
-        self.monitors = [each for each in (self.rules.monitor, self._ipsec.monitor, self._writes) if each]
+        of_ipsec, writes = self._ipsec.monitor, sysctl.Writes(namespace)
+        self.monitors = [each for each in (self.rules.monitor, of_ipsec, writes) if each]
+        alarms = (
+            (self.rules.monitor, _RULESET, lambda: None),  # `catch_up` reads it
+            (of_ipsec, _IPSEC, lambda: of_ipsec and of_ipsec.read(100_000)),
+            (writes, _POLLED | _SYSCTLS, writes.clear),
+        )
+        self._alarms: dict[int, tuple[int, Callable[[], object]]] = {
+            monitor.fileno(): (parts, silence) for monitor, parts, silence in alarms if monitor
+        }
         self._poller = select.poll()
         for monitor in self.monitors:
             self._poller.register(monitor, select.POLLIN)
@@ -126,14 +134,9 @@ class Watch:
                 self._stale |= _LINKS * bool(Neighbor.parse(note).flags & OF_ITSELF)  # as a VXLAN device has
         self._stale |= _ALL * lost
         for descriptor, _ in self._poller.poll(0):
-            if descriptor == self._writes.fileno():
-                self._writes.clear()
-                self._stale |= _POLLED | _SYSCTLS
-            for monitor, part in ((self._ipsec.monitor, _IPSEC), (self.rules.monitor, _RULESET)):
-                if monitor and monitor.fileno() == descriptor:
-                    self._stale |= part
-                    if part != _RULESET:
-                        monitor.read(100_000)
+            parts, silence = self._alarms[descriptor]
+            self._stale |= parts
+            silence()
         if self._source.uses.version != self._uses:
             self._uses, self._stale = self._source.uses.version, self._stale | _ROUTING
         return self._catch_up() if self._stale else []

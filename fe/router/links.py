@@ -15,7 +15,6 @@ from dataclasses import replace
 from fe.backends.contract import Host
 from forz import naming
 from forz.linux import sysctl, tap, vxlan, xdp
-from forz.linux.devices import Devices
 from forz.netlink import codec, links
 from forz.netlink.codec import U32
 from forz.netlink.links import HELPER_GROUP, Link
@@ -53,11 +52,6 @@ def peer_of(bond: int) -> tuple[int, str]:
 def is_built(link: Link) -> bool:
     """Whether it is this FE's copy of one of the CE's stacked devices."""
     return link.group == HELPER_GROUP and link.index < naming.port_index(0, 0) and link.mac != STAND_IN_MAC
-
-
-def remove_all(inner: Devices) -> None:
-    with contextlib.suppress(OSError):  # there are none
-        inner.netlink.ask(links.request(codec.DELLINK, 0, {links.GROUP: U32.pack(HELPER_GROUP)}))
 
 
 class MirroredLinks:
@@ -163,7 +157,7 @@ class MirroredLinks:
         return None
 
     def close(self) -> None:
-        remove_all(self._inner)
+        self._inner.delete_group(HELPER_GROUP)
 
     def remove_helpers(self, keep: set[int]) -> None:
         for link in self._inner.all():
@@ -262,7 +256,20 @@ class MirroredLinks:
         if link.kind == "veth":
             self._inner.set_up(peer_of(link.index)[0], wanted.carrier)
         if wanted.up and not link.up:
-            self._inner.set_up(link.index)
+            try:
+                self._inner.set_up(link.index)
+            except OSError as error:
+                if link.kind != MACVLAN or error.errno != errno.EADDRINUSE:
+                    raise
+                self._remove_twins(link, wanted.mac)
+                self._inner.set_up(link.index)
+
+    def _remove_twins(self, macvlan: Link, mac: bytes) -> None:
+        """Only one with an address can be up. After its reboot, the CE may have given it another index."""
+        for each in filter(is_built, self._inner.all()):
+            if each.up and (each.kind, each.parent, each.mac) == (MACVLAN, macvlan.parent, mac):
+                self._inner.delete(each.index)
+                self._host.suspect()
 
     def _switch(self, link: Link, wanted: Link) -> None:
         proxy, made = self.is_proxy(link.index), link.group == HELPER_GROUP

@@ -112,6 +112,10 @@ class Devices:
             if error.errno != errno.ENODEV:
                 raise
 
+    def delete_group(self, group: int) -> None:
+        with contextlib.suppress(OSError):  # there are none
+            self.netlink.ask(links.request(codec.DELLINK, 0, {links.GROUP: U32.pack(group)}))
+
     def addresses(self, index: int = 0) -> dict[int, list[bytes]]:
         """Canonical addresses, by the index of their link. With an `index`, that link must exist."""
         found: dict[int, list[bytes]] = {}

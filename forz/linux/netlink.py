@@ -24,7 +24,7 @@ _BATCH = 100
 """A kernel that does not preempt runs a whole batch in one go, and even the OAM engine waits for it."""
 _READ = 2**16
 _NOTHING, _ACKNOWLEDGE = 1, 4
-_DUMP_ATTEMPTS, _DUMP_PAUSE = 10, 0.001
+_DUMP_ATTEMPTS, _DUMP_PAUSE, _DUMP_SECONDS, _FEWEST_RETRIES = 10, 0.001, 0.5, 3
 
 
 class TornDump(OSError):
@@ -161,6 +161,7 @@ class Netlink:
 
     def dump(self, kind: int, body: bytes) -> list[bytes]:
         """A small dump, again if a change interrupted it. After half a second of that it raises TornDump."""
+        deadline = time.monotonic() + _DUMP_SECONDS
         for attempt in range(_DUMP_ATTEMPTS):
             if attempt:
                 time.sleep(_DUMP_PAUSE * 2 ** (attempt - 1))
@@ -169,6 +170,8 @@ class Netlink:
             ]
             if not any(codec.flags_of(each) & codec.DUMP_INTERRUPTED for each in messages):
                 return messages[:-1]
+            if attempt >= _FEWEST_RETRIES and time.monotonic() > deadline:
+                break
         raise TornDump(messages[:-1])
 
     def close(self) -> None:

@@ -9,7 +9,7 @@ from forz.errors import malformed
 
 HEADER = struct.Struct("<IHHII")
 T = TypeVar("T")
-_REMEMBERED, _LONGEST_REMEMBERED = 4096, 4096
+_REMEMBERED, _LONGEST_REMEMBERED = 10_000, 4096
 BODY = HEADER.size
 U32 = struct.Struct("<I")
 _ATTRIBUTE = struct.Struct("<HH")

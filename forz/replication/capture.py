@@ -119,6 +119,11 @@ class Capture:
         return False
 
 
+def is_other(note: bytes) -> bool:
+    """Whether it is about something else than an IP route. `translate` has this inline."""
+    return note[4] not in (NEWROUTE, DELROUTE) or note[BODY] == MPLS
+
+
 def _route_effect(note: bytes, requests: list[bytes]) -> int:
     if not requests:
         return 0

@@ -14,6 +14,7 @@ from enum import StrEnum
 from typing import Any, NoReturn
 
 from forz.errors import ForzError, Rejected, explain
+from forz.linux.netlink import TornDump
 from forz.runtime.journal import Journal
 from forz.text import printable
 
@@ -86,6 +87,8 @@ class Failures:
         error = context.get("exception") or RuntimeError(context["message"])
         if isinstance(error, Rejected):
             self._journal.reject(error, "a member")
+        elif isinstance(error, TornDump):  # all such work is tried again
+            self.add(Part.DAEMON, f"some work had to wait, since {explain(error)}")
         else:
             self.add(Part.DAEMON, f"the daemon's work failed: {explain(error)}", error)
 

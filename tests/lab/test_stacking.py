@@ -125,6 +125,17 @@ def test_a_virtual_mac_address_forwards_only_while_it_is_up(build, backend):
     assert not lab.h1.pings("10.0.3.2")
 
 
+def test_two_macvlans_with_one_address_take_turns(lab):
+    made = "link add {} link fe1-p1 address 00:00:5e:00:01:07 type macvlan"
+    lab.ce.ip(made.format("one"), made.format("other"), "link set one up")
+    assert (paths(lab), lab.ce.forz("verify").returncode) == ({}, 0)
+    lab.ce.ip("link set one down", "link set other up")
+    lab.settle()
+    for fe in lab.fes:
+        shown = {each["ifname"]: "UP" in each["flags"] for each in fe.show("link show type macvlan")}
+        assert shown == {"one": False, "other": True}
+
+
 def bfd_runs_on_the_owner(lab, device):
     """The router is 10.30.0.1 on that device of fe2, and h3 is 10.30.0.2. The session needs no CE."""
 

@@ -39,8 +39,6 @@ def _as_the_ce_has_it(link: Link) -> Link:
 
 
 def _identity(link: Link) -> object:
-    if link.kind == MACVLAN:
-        return link.kind, link.parent, link.mac
     found = codec.attributes(link.details)
     return (
         link.kind,
@@ -141,8 +139,6 @@ class StackedDevices:
 
     def _create(self, wanted: Link) -> None:
         self._mirrored.free_name(wanted)
-        if wanted.kind == MACVLAN:  # two with one address are refused only when the second comes up
-            self._remove_rivals(wanted)
         found = {links.IFNAME: codec.c_string(wanted.name), links.GROUP: U32.pack(HELPER_GROUP)}
         found |= {links.LINK: U32.pack(wanted.parent)} if wanted.parent else {}
         found |= {links.ADDRESS: wanted.mac} if wanted.mac else {}
@@ -179,7 +175,7 @@ class StackedDevices:
     def _remove_rivals(self, wanted: Link) -> None:
         """After its reboot, the CE may have given the same device another index."""
         for link in filter(is_built, self._inner.all()):
-            if link.index != wanted.index and _identity(link) == _identity(wanted):
+            if link.index != wanted.index and link.kind != MACVLAN and _identity(link) == _identity(wanted):
                 self._inner.delete(link.index)
 
     def _finish(self, link: Link, wanted: Link) -> None:
