@@ -49,7 +49,8 @@ class Feed:
         self.on_poll: Callable[[bool, bool], None] = lambda changed, thorough: None
         delivery = Delivery(Log(element.envelope.run), element.send, element.publish, traits)
         self.leader = Leader(source, devices.label(CE), delivery, policy, watch.logged)
-        self.leader.on_changes, watch.on_settings = self._changed, self.compare
+        self.leader.on_changes = self._changed
+        watch.on_settings, watch.read_soon = self.compare, self.read_soon
         source.has_old_fes = lambda: any(
             each.profile.role == FE and each.profile.lacks([sysctl.FEATURE])
             for each in element.members.values()

@@ -1,6 +1,7 @@
 """Puts the gaps of all sorts together into the treatment, and says when that has changed."""
 
 import select
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ce.kernel.source import KernelSource
@@ -27,7 +28,10 @@ from forz.protocol.treatment import ADDRESS_LABELS, LABELS, Gap, Treatment, Upda
 
 MAX_RULESET = 48 * 2**20
 _LINKS_A_POLL = 64
-_LINKS, _ADDRESSES, _ROUTING, _RULESET, _POLLED, _IPSEC, _SYSCTLS = (1 << bit for bit in range(7))
+_FOR_SYSCTLS = 0.1
+"""How long a new device waits for a sysctl that may follow it. An FE that has a VRRP address, and not yet its
+arp_ignore, gives hosts the port's MAC address, and they keep that."""
+_LINKS, _ADDRESSES, _ROUTING, _RULESET, _POLLED, _IPSEC, _SYSCTLS, _WRITTEN = (1 << bit for bit in range(8))
 _ALL = 2**6 - 1
 """But for the sysctls, which the comparison after a loss brings."""
 _BY_NOTE = {
@@ -62,18 +66,13 @@ class Watch:
         """Called before FEs hear of a change."""
         self.on_settings: Callable[[], None] = lambda: None
         """Called when a write, or a change to the links, has brought other sysctls."""
+        self.read_soon: Callable[[], None] = lambda: None
         self._devices, self._source = known, source
         self._ipsec, self._srv6 = hooks.Ipsec(namespace), Srv6(namespace)
-        of_ipsec, writes = self._ipsec.monitor, sysctl.Writes(namespace)
-        self.monitors = [each for each in (self.rules.monitor, of_ipsec, writes) if each]
-        alarms = (
-            (self.rules.monitor, _RULESET, lambda: None),  # `catch_up` reads it
-            (of_ipsec, _IPSEC, lambda: of_ipsec and of_ipsec.read(100_000)),
-            (writes, _POLLED | _SYSCTLS, writes.clear),
-        )
-        self._alarms: dict[int, tuple[int, Callable[[], object]]] = {
-            monitor.fileno(): (parts, silence) for monitor, parts, silence in alarms if monitor
-        }
+        self._writes = sysctl.Writes(namespace)
+        watched = ((self.rules.monitor, _RULESET), (self._ipsec.monitor, _IPSEC), (self._writes, _WRITTEN))
+        self.monitors = [monitor for monitor, _ in watched if monitor]
+        self._parts = {monitor.fileno(): part for monitor, part in watched if monitor}
         self._poller = select.poll()
         for monitor in self.monitors:
             self._poller.register(monitor, select.POLLIN)
@@ -133,13 +132,36 @@ class Watch:
             if (codec.class_of(note), note[BODY]) == (codec.NEWNEIGH, codec.BRIDGE):
                 self._stale |= _LINKS * bool(Neighbor.parse(note).flags & OF_ITSELF)  # as a VXLAN device has
         self._stale |= _ALL * lost
-        for descriptor, _ in self._poller.poll(0):
-            parts, silence = self._alarms[descriptor]
-            self._stale |= parts
-            silence()
+        heard = self._heard()
+        if heard & _IPSEC and self._ipsec.monitor:
+            self._ipsec.monitor.read(100_000)
+        self._stale |= heard & ~_WRITTEN
         if self._source.uses.version != self._uses:
             self._uses, self._stale = self._source.uses.version, self._stale | _ROUTING
-        return self._catch_up() if self._stale else []
+        if not self._stale:
+            return self._written() if heard & _WRITTEN else []
+        before, start = self.links, time.monotonic()
+        updates = self._catch_up()
+        if self.links is not before and self._has_new_devices(before):
+            self._writes.wait(start + _FOR_SYSCTLS - time.monotonic())
+        return updates + self._written() if self._heard() & _WRITTEN else updates
+
+    def _has_new_devices(self, before: Mapping[int, Link]) -> bool:
+        return any(stacking.is_buildable(self.links[index]) for index in self.links.keys() - before.keys())
+
+    def _heard(self) -> int:
+        return sum(self._parts[descriptor] for descriptor, _ in self._poller.poll(0))
+
+    def _written(self) -> list[Update]:
+        """Sysctls go out before they are judged, which takes ten times as long."""
+        self._writes.clear()
+        self._stale |= _POLLED
+        self.read_soon()
+        try:
+            return [Update(settings=self._source.settings())]
+        except OSError:  # the next turn meets it again, with no other updates to lose
+            self._stale |= _SYSCTLS
+            return []
 
     def _catch_up(self) -> list[Update]:
         """If anything here fails, all that was stale stays so."""

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import select
 import socket
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -69,6 +70,12 @@ class Writes:
 
     def fileno(self) -> int:
         return self._descriptor
+
+    def wait(self, seconds: float) -> None:
+        if self and seconds > 0:
+            poller = select.poll()
+            poller.register(self, select.POLLIN)
+            poller.poll(seconds * 1000)
 
     def clear(self) -> None:
         with contextlib.suppress(BlockingIOError):

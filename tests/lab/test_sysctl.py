@@ -69,3 +69,4 @@ def test_a_write_to_a_shared_sysctl_is_logged_with_no_poll_and_one_in_another_na
             assert not source.changes().updates
             sysctl.require(space, {name: "2"})
             assert [each.settings[name] for each in source.changes().updates] == ["2"]
+            source.changes()  # it is judged in the next turn

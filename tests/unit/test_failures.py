@@ -14,7 +14,7 @@ from fe.oam import messages
 from fe.oam.client import EngineClient
 from forz.errors import ForzError
 from forz.linux.devices import Devices
-from forz.linux.namespace import Namespace
+from forz.linux.namespace import Namespace, run
 from forz.linux.netlink import Netlink, TornDump
 from forz.mirror.effect import Effect
 from forz.netlink import addresses, codec
@@ -136,3 +136,25 @@ def test_a_torn_dump_is_never_taken_for_a_whole_one():
         source.monitor.read(1000)
         assert source.changes().effects == Effect.OBJECTS | Effect.UNSURE
         source.monitor.close()
+
+
+def test_a_burst_of_new_links_is_told_at_once_and_logged_in_slices():
+    def note_what_is_told(notes, lost):
+        told.append({codec.index_of(each) for each in notes if codec.kind_of(each) == codec.NEWLINK})
+        return ()
+
+    with (
+        contextlib.closing(Namespace.anonymous()) as namespace,
+        contextlib.closing(Netlink(namespace)) as netlink,
+    ):
+        source, told = KernelSource(Devices(netlink), 2**26), []
+        source.on_others = note_what_is_told
+        commands = ["link add one type veth peer name other"]
+        commands += [f"link set one up mtu {1300 + n % 2}" for n in range(10_000)]
+        with namespace.entered():
+            run(["ip", "-batch", "-"], "iproute2", "\n".join([*commands, "link add last type veth"]))
+        while source.changes().more:
+            pass
+        source.monitor.close()
+        assert Devices(netlink).find("last").index in told[0]
+    assert len(told) > 3 and not any(told[1:])
