@@ -100,21 +100,22 @@ def test_a_routers_log_is_read_whole_on_each_transport(build, tmp_path, transpor
 
     def seen():
         more = "netlink-route.rt_dst_len", "forz.malformed", "udp.dstport", "forz.version", "forz.type"
+        # dumpcap writes each interface's packets in its own time, so all that must be there is awaited.
         rows = dissect(capture, *fields, *more, key_file=lab.ce.element.key_file)
         entries = [row for row in rows if row["forz.log.sequence"]]
         assert max(int(count) for row in entries for count in row["forz.log.routes"]) > 20_000
         assert any(row["forz.port"] and "8" in row["icmp.type"] for row in rows)
+        numbers = {int(number) for row in entries for number in row["forz.log.sequence"]}
+        assert numbers >= set(range(min(numbers - {0}), max(numbers)))
+        assert any("24" in row["netlink-route.rt_dst_len"] for row in entries)
         return rows, entries
 
     rows, entries = eventually(seen)
     dumpcap.terminate()
-    numbers = {int(number) for row in entries for number in row["forz.log.sequence"]}
-    assert numbers >= set(range(min(numbers - {0}), max(numbers)))
     assert not any(row["forz.malformed"] for row in rows)
     kinds = {pair for row in rows for pair in zip(row["forz.version"], row["forz.type"], strict=True)}
     assert {int(kind, 16) for version, kind in kinds if version == "1"} == {Type.HELLO}
     assert any(f"profile.transport={transport}" in row["forz.item"] for row in rows)
-    assert any("24" in row["netlink-route.rt_dst_len"] for row in entries)
     carried = {port for row in entries for port in row["udp.dstport"]}
     assert carried == {"udp": {"7207"}, "norm": {"7208"}}.get(transport, set())
 
