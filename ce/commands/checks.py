@@ -91,19 +91,22 @@ class Checks:
 
     async def _take_in(self, timeout: float) -> None:
         """Log all that has been done to the kernel so far."""
-        deadline, team = time.monotonic() + timeout, self._peers.team
+        deadline = time.monotonic() + timeout
         while True:
             try:
-                self._feed.poll(thorough=True)
-                while (more := self._leader.record(time.monotonic())) or (team and not team.is_at_rest):
-                    if time.monotonic() > deadline:
-                        break
-                    await asyncio.sleep(0 if more else 0.005)
-                break
+                return await self._record_until(deadline)
             except TornDump as error:
                 if time.monotonic() > deadline:
                     raise ForzError(explain(error)) from None
                 await asyncio.sleep(0.2)
+
+    async def _record_until(self, deadline: float) -> None:
+        team = self._peers.team
+        self._feed.poll(thorough=True)
+        while (more := self._leader.record(time.monotonic())) or (team and not team.is_at_rest):
+            if time.monotonic() > deadline:
+                break
+            await asyncio.sleep(0 if more else 0.005)
         self._feed.wake()
 
     def _is_behind(self, fe: int, is_done: bool) -> bool:

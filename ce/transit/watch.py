@@ -153,7 +153,7 @@ class Watch:
         return sum(self._parts[descriptor] for descriptor, _ in self._poller.poll(0))
 
     def _written(self) -> list[Update]:
-        """Sysctls go out before they are judged, which takes ten times as long."""
+        """Sysctls go out before they are judged, since that means reading every one of them."""
         self._writes.clear()
         self._stale |= _POLLED
         self.read_soon()
